@@ -1,0 +1,282 @@
+//! Requests to change the catalogue, and the rules that turn one into a record.
+
+use rkyv::{Archive, Deserialize, Serialize};
+
+use super::{Catalog, Database, DatabaseOption, DatabaseOptions, Record, Supertable, TagIndex, Vgroup, View};
+use crate::schema::{ColumnSpec, Role, Schema, SchemaChange, check_name, check_table_name};
+use crate::{DatabaseId, Result, SupertableId, VgroupId, bail, error, limits};
+
+#[derive(Debug, Clone, PartialEq, Archive, Serialize, Deserialize)]
+pub enum CatalogChange {
+    CreateDatabase {
+        name: String,
+        options: Vec<DatabaseOption>,
+        if_not_exists: bool,
+    },
+    AlterDatabase {
+        name: String,
+        options: Vec<DatabaseOption>,
+    },
+    DropDatabase {
+        name: String,
+        if_exists: bool,
+    },
+    CreateSupertable {
+        database: String,
+        spec: SupertableSpec,
+        if_not_exists: bool,
+    },
+    AlterSupertable {
+        database: String,
+        name: String,
+        change: SchemaChange,
+    },
+    CommentSupertable {
+        database: String,
+        name: String,
+        comment: Option<String>,
+    },
+    /// For schemaless writes: creates the supertable, or adds what it lacks and widens what is too short. A name that
+    /// has another type or role already is left alone, for the writer to find in the new version.
+    GrowSupertable {
+        database: String,
+        spec: SupertableSpec,
+    },
+    DropSupertable {
+        database: String,
+        name: String,
+        if_exists: bool,
+    },
+    CreateIndex {
+        database: String,
+        supertable: String,
+        name: String,
+        tag: String,
+        if_not_exists: bool,
+    },
+    DropIndex {
+        database: String,
+        name: String,
+        if_exists: bool,
+    },
+    CreateView {
+        database: String,
+        name: String,
+        query: String,
+        or_replace: bool,
+    },
+    DropView {
+        database: String,
+        name: String,
+        if_exists: bool,
+    },
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Archive, Serialize, Deserialize)]
+pub struct SupertableSpec {
+    pub name: String,
+    /// The key timestamp comes first.
+    pub columns: Vec<ColumnSpec>,
+    pub tags: Vec<ColumnSpec>,
+    pub composite_key: bool,
+    pub comment: Option<String>,
+    pub is_virtual: bool,
+}
+
+impl Catalog {
+    /// The record that carries out a change; `None` if there is nothing to do.
+    pub fn plan(&self, change: CatalogChange, now_ms: i64, default_vgroups: u32) -> Result<Option<Record>> {
+        use CatalogChange::*;
+        Ok(Some(match change {
+            CreateDatabase { name, if_not_exists: true, .. } if self.databases.contains_key(&name) => return Ok(None),
+            CreateDatabase { name, options, .. } => {
+                Record::AddDatabase(self.new_database(name, &options, now_ms, default_vgroups)?)
+            }
+            AlterDatabase { name, options } => {
+                if let Some(fixed) = options.iter().find_map(|option| option.name_if_fixed()) {
+                    bail!(
+                        BAD_DATABASE_OPTION,
+                        "{fixed} is fixed when a database is created; copy the data to a new one"
+                    );
+                }
+                Record::SetOptions { options: self.database(&name)?.options.clone().with(&options)?, database: name }
+            }
+            DropDatabase { name, if_exists: true } if !self.databases.contains_key(&name) => return Ok(None),
+            DropDatabase { name, .. } => Record::DropDatabase { database: self.database(&name)?.name.clone() },
+            CreateSupertable { database, spec, if_not_exists } => {
+                let owner = self.database(&database)?;
+                match owner.supertables.contains_key(&spec.name) {
+                    true if if_not_exists => return Ok(None),
+                    true => bail!(SUPERTABLE_EXISTS, "supertable `{}` exists already; add IF NOT EXISTS", spec.name),
+                    false => Record::PutSupertable { supertable: self.new_supertable(owner, spec, now_ms)?, database },
+                }
+            }
+            AlterSupertable { database, name, change } => {
+                self.edited(database, &name, now_ms, |supertable| supertable.alter(&[change]))?
+            }
+            CommentSupertable { database, name, comment } => self.edited(database, &name, now_ms, |supertable| {
+                supertable.comment = comment;
+                Ok(())
+            })?,
+            GrowSupertable { database, spec } => {
+                let owner = self.database(&database)?;
+                match owner.supertables.get(&spec.name).map(|supertable| growth(&supertable.schema, &spec)) {
+                    None => Record::PutSupertable { supertable: self.new_supertable(owner, spec, now_ms)?, database },
+                    Some(changes) if changes.is_empty() => return Ok(None),
+                    Some(changes) => {
+                        self.edited(database, &spec.name, now_ms, |supertable| supertable.alter(&changes))?
+                    }
+                }
+            }
+            DropSupertable { database, name, if_exists } => match self.database(&database)?.supertables.get(&name) {
+                Some(_) => Record::DropSupertable { database, name },
+                None if if_exists => return Ok(None),
+                None => {
+                    bail!(NO_SUCH_SUPERTABLE, "supertable `{name}` does not exist; SHOW STABLES lists those that do")
+                }
+            },
+            CreateIndex { database, supertable, name, tag, if_not_exists } => {
+                match self.database(&database)?.indexed_by(&name) {
+                    Some(_) if if_not_exists => return Ok(None),
+                    Some(_) => bail!(INVALID_OPERATION, "index `{name}` exists already; choose another name"),
+                    None => self.edited(database, &supertable, now_ms, |owner| owner.add_index(name, &tag, now_ms))?,
+                }
+            }
+            DropIndex { database, name, if_exists } => match self.database(&database)?.indexed_by(&name) {
+                Some(owner) => self.edited(database, &owner.name, now_ms, |supertable| {
+                    supertable.indexes.retain(|index| index.name != name);
+                    Ok(())
+                })?,
+                None if if_exists => return Ok(None),
+                None => bail!(INVALID_OPERATION, "index `{name}` does not exist; SHOW INDEXES lists those that do"),
+            },
+            CreateView { database, name, query, or_replace } => {
+                check_table_name(&name)?;
+                if self.database(&database)?.views.contains_key(&name) && !or_replace {
+                    bail!(TABLE_EXISTS, "view `{name}` exists already; use CREATE OR REPLACE VIEW");
+                }
+                Record::PutView { database, name, view: View { query, created_ms: now_ms } }
+            }
+            DropView { database, name, if_exists } => match self.database(&database)?.views.get(&name) {
+                Some(_) => Record::DropView { database, name },
+                None if if_exists => return Ok(None),
+                None => bail!(NO_SUCH_TABLE, "view `{name}` does not exist; SHOW VIEWS lists those that do"),
+            },
+        }))
+    }
+
+    fn new_database(
+        &self,
+        name: String,
+        given: &[DatabaseOption],
+        now_ms: i64,
+        default_vgroups: u32,
+    ) -> Result<Database> {
+        check_name("database", &name, limits::DATABASE_NAME_BYTES_MAX)?;
+        if self.databases.contains_key(&name) || matches!(&*name, "information_schema" | "performance_schema") {
+            bail!(DATABASE_EXISTS, "database `{name}` exists already; add IF NOT EXISTS or choose another name");
+        }
+        let options = DatabaseOptions::new(given)?;
+        let count = given.iter().fold(default_vgroups, |count, option| match option {
+            DatabaseOption::Vgroups(given) => *given,
+            _ => count,
+        });
+        let vgroup = |position: u32| Vgroup {
+            id: VgroupId(self.last_vgroup.0 + 1 + position),
+            first_hash: ((u64::from(position) << 32) / u64::from(count)) as u32,
+        };
+        Ok(Database {
+            id: DatabaseId(self.last_id + 1),
+            name,
+            created_ms: now_ms,
+            options,
+            vgroups: (0..count).map(vgroup).collect(),
+            supertables: Default::default(),
+            views: Default::default(),
+        })
+    }
+
+    fn new_supertable(&self, database: &Database, spec: SupertableSpec, now_ms: i64) -> Result<Supertable> {
+        check_table_name(&spec.name)?;
+        if database.options.single_stable && !database.supertables.is_empty() {
+            bail!(INVALID_OPERATION, "database `{}` has SINGLE_STABLE 1 and a supertable already", database.name);
+        }
+        let schema = Schema::new(spec.columns, spec.tags, spec.composite_key)?;
+        let first_tag = schema.tags.first().ok_or_else(|| error!(TAG_COUNT, "a supertable needs at least one tag"))?;
+        let index =
+            TagIndex { name: format!("{}_{}", first_tag.name, spec.name), tag: first_tag.id, created_ms: now_ms };
+        Ok(Supertable {
+            id: SupertableId(self.last_id + 1),
+            name: spec.name,
+            created_ms: now_ms,
+            updated_ms: now_ms,
+            schema,
+            comment: spec.comment,
+            is_virtual: spec.is_virtual,
+            indexes: vec![index],
+        })
+    }
+
+    fn edited(
+        &self,
+        database: String,
+        name: &str,
+        now_ms: i64,
+        edit: impl FnOnce(&mut Supertable) -> Result<()>,
+    ) -> Result<Record> {
+        let mut supertable = Supertable::clone(self.database(&database)?.supertable(name)?);
+        supertable.updated_ms = now_ms;
+        edit(&mut supertable)?;
+        Ok(Record::PutSupertable { database, supertable })
+    }
+}
+
+impl Database {
+    fn indexed_by(&self, index_name: &str) -> Option<&Supertable> {
+        let has_index = |supertable: &&Supertable| supertable.indexes.iter().any(|index| index.name == index_name);
+        self.supertables.values().map(|supertable| &**supertable).find(has_index)
+    }
+}
+
+impl Supertable {
+    fn alter(&mut self, changes: &[SchemaChange]) -> Result<()> {
+        self.schema = self.schema.altered(changes)?;
+        self.indexes.retain(|index| self.schema.tags.iter().any(|tag| tag.id == index.tag));
+        Ok(())
+    }
+
+    fn add_index(&mut self, name: String, tag_name: &str, now_ms: i64) -> Result<()> {
+        check_name("index", &name, limits::TABLE_NAME_BYTES_MAX)?;
+        let Some(tag) = self.schema.tag(tag_name) else {
+            bail!(NO_SUCH_TAG, "`{}` has no tag `{tag_name}`; only tags are indexed", self.name)
+        };
+        if let Some(index) = self.indexes.iter().find(|index| index.tag == tag.id) {
+            bail!(INVALID_OPERATION, "tag `{tag_name}` has the index `{}` already", index.name);
+        }
+        self.indexes.push(TagIndex { name, tag: tag.id, created_ms: now_ms });
+        Ok(())
+    }
+}
+
+/// The changes that let `schema` hold what `wanted` describes, apart from its key timestamp.
+fn growth(schema: &Schema, wanted: &SupertableSpec) -> Vec<SchemaChange> {
+    let columns = wanted
+        .columns
+        .iter()
+        .skip(1)
+        .map(|spec| (Role::Column, spec, schema.column(&spec.name), schema.tag(&spec.name)));
+    let tags = wanted.tags.iter().map(|spec| (Role::Tag, spec, schema.tag(&spec.name), schema.column(&spec.name)));
+    columns
+        .chain(tags)
+        .filter_map(|(role, spec, existing, in_other_role)| match (existing, in_other_role) {
+            (None, None) => Some(SchemaChange::Add(role, spec.clone())),
+            (Some(existing), _)
+                if existing.data_type.same_kind(spec.data_type)
+                    && existing.data_type.length() < spec.data_type.length() =>
+            {
+                Some(SchemaChange::Widen(role, spec.name.clone(), spec.data_type))
+            }
+            _ => None,
+        })
+        .collect()
+}

@@ -1,0 +1,72 @@
+//! The clock seam.
+
+use std::cell::Cell;
+use std::time::{Duration, SystemTime};
+
+use async_trait::async_trait;
+
+use super::Signal;
+
+#[async_trait(?Send)]
+pub trait Clock {
+    /// Wall time since the Unix epoch. It may step backwards.
+    fn now_nanos(&self) -> i64;
+
+    async fn sleep(&self, duration: Duration);
+
+    fn now_ms(&self) -> i64 {
+        self.now_nanos().div_euclid(1_000_000)
+    }
+}
+
+/// The machine's clock. Sleeping needs a core's executor.
+pub struct SystemClock;
+
+#[async_trait(?Send)]
+impl Clock for SystemClock {
+    fn now_nanos(&self) -> i64 {
+        SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).map_or(0, |elapsed| elapsed.as_nanos() as i64)
+    }
+
+    async fn sleep(&self, duration: Duration) {
+        glommio::timer::sleep(duration).await;
+    }
+}
+
+/// A clock that moves only when told to.
+pub struct ManualClock {
+    now_nanos: Cell<i64>,
+    moved: Signal,
+}
+
+impl ManualClock {
+    pub fn new(now_nanos: i64) -> Self {
+        Self { now_nanos: Cell::new(now_nanos), moved: Signal::default() }
+    }
+
+    pub fn advance(&self, duration: Duration) {
+        self.now_nanos.set(self.now_nanos.get() + duration.as_nanos() as i64);
+        self.moved.raise();
+    }
+}
+
+#[async_trait(?Send)]
+impl Clock for ManualClock {
+    fn now_nanos(&self) -> i64 {
+        self.now_nanos.get()
+    }
+
+    async fn sleep(&self, duration: Duration) {
+        let deadline = self.now_nanos().saturating_add(duration.as_nanos() as i64);
+        self.moved.until(|| self.now_nanos() >= deadline).await;
+    }
+}
+
+/// The future's output, or `None` if the time runs out first, in which case the future is dropped.
+pub async fn timeout<T>(clock: &dyn Clock, duration: Duration, future: impl Future<Output = T>) -> Option<T> {
+    let expiry = async {
+        clock.sleep(duration).await;
+        None
+    };
+    futures_lite::future::or(async { Some(future.await) }, expiry).await
+}

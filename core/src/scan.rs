@@ -1,0 +1,117 @@
+//! The words in which a query asks a vnode for tables and rows.
+
+use std::ops::Bound;
+
+use rkyv::{Archive, Deserialize, Serialize};
+
+use crate::{ColumnId, Physical, SupertableId, TimeRange, Value};
+
+/// Which of a vnode's tables to list.
+#[derive(Debug, Clone, PartialEq, Archive, Serialize, Deserialize)]
+pub enum TableSelection {
+    All,
+    /// Those of these names that exist.
+    Named(Vec<String>),
+    /// The children that meet the condition, found through tag indexes.
+    Children(SupertableId, Option<TagCondition>),
+}
+
+/// A condition that tag indexes answer. NULL meets none.
+#[derive(Debug, Clone, PartialEq, Archive, Serialize, Deserialize)]
+#[rkyv(serialize_bounds(__S: rkyv::ser::Writer + rkyv::ser::Allocator, __S::Error: rkyv::rancor::Source))]
+#[rkyv(deserialize_bounds(__D::Error: rkyv::rancor::Source))]
+#[rkyv(bytecheck(bounds(__C: rkyv::validation::ArchiveContext, __C::Error: rkyv::rancor::Source)))]
+pub enum TagCondition {
+    OneOf(TagPath, Vec<Value>),
+    /// In the order of [`Value`]. Values of another physical type than the bounds' are left out.
+    Between(TagPath, Bound<Value>, Bound<Value>),
+    /// Strings that start so, ignoring the case of ASCII letters as LIKE does.
+    Prefix(TagPath, Vec<u8>),
+    /// The table's name is one of these.
+    NameIn(Vec<String>),
+    And(#[rkyv(omit_bounds)] Vec<TagCondition>),
+    Or(#[rkyv(omit_bounds)] Vec<TagCondition>),
+}
+
+/// A tag, or a key of a JSON tag. A JSON string is `Bytes`, a number `Float` and a boolean `Bool`.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
+pub struct TagPath {
+    pub tag: ColumnId,
+    pub json_key: Option<String>,
+}
+
+/// A stored column to read. [`ColumnId::TIMESTAMP`] is read like any other.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct ScanColumn {
+    pub id: ColumnId,
+    pub physical: Physical,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct ScanSpec {
+    pub columns: Vec<ScanColumn>,
+    pub range: TimeRange,
+    /// Gives the newest block first. The rows within a block ascend all the same.
+    pub descending: bool,
+}
+
+/// The next block of a scan: rows of one table, in key order, with distinct keys, all within the scan's range.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct BlockInfo {
+    /// At least 1.
+    pub rows: usize,
+    /// The first and last row's timestamps.
+    pub range: TimeRange,
+}
+
+/// What is known of one column of a block without decoding it.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Summary {
+    pub non_null: usize,
+    /// `None` for a column that is not numeric, holds a NaN or is all NULL.
+    pub totals: Option<Totals>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Totals {
+    Int { min: i64, max: i64, sum: i128 },
+    UInt { min: u64, max: u64, sum: i128 },
+    Float { min: f64, max: f64, sum: f64 },
+}
+
+/// Which of a table's newest rows a query needs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Latest {
+    /// The newest row, for LAST_ROW.
+    Row,
+    /// That row, and for each column the newest row in which it is not NULL, for LAST.
+    Values,
+}
+
+/// The state of one vnode, for SHOW and the system tables.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct VnodeStatus {
+    pub core: u32,
+    /// Why the vnode refuses writes or all service, if it does.
+    pub fault: Option<String>,
+    pub tables: u64,
+    pub cache_block_bytes: u64,
+    pub last_cache_bytes: u64,
+    pub last_cache_tables: u64,
+    pub log_bytes: u64,
+    pub table_meta_bytes: u64,
+    pub file_sets: Vec<FileSetStatus>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct FileSetStatus {
+    /// The file set's start in multiples of the database's DURATION.
+    pub id: i64,
+    pub range: TimeRange,
+    /// The bytes on each storage tier.
+    pub tier_bytes: [u64; 3],
+    pub segments: u32,
+    /// Stored rows, counting overwritten and deleted ones until compaction.
+    pub rows: u64,
+    pub should_compact: bool,
+}

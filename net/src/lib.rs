@@ -1,0 +1,3 @@
+//! Wire formats and the client driver.
+
+pub mod line;

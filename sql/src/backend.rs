@@ -1,0 +1,122 @@
+//! What the SQL engine needs from the server.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures_util::stream::LocalBoxStream;
+use rkyv::{Archive, Deserialize, Serialize};
+use tidemill_core::catalog::{Catalog, CatalogChange};
+use tidemill_core::frame::Frame;
+use tidemill_core::memory::MemoryPool;
+use tidemill_core::mutation::{Applied, Mutation};
+use tidemill_core::scan::{BlockInfo, Latest, ScanColumn, ScanSpec, Summary, TableSelection, VnodeStatus};
+use tidemill_core::table::TableMeta;
+use tidemill_core::{Batch, Column, Result, TableId, TimeRange, VgroupId};
+
+use crate::Fragment;
+
+/// Batches that are computed as they are asked for. Dropping the stream cancels the work behind it.
+pub type BatchStream = LocalBoxStream<'static, Result<Batch>>;
+
+/// The whole database, as the core that coordinates a statement sees it.
+#[async_trait(?Send)]
+pub trait Cluster {
+    /// Holds every change that has been acknowledged.
+    fn catalog(&self) -> Arc<Catalog>;
+
+    fn now_nanos(&self) -> i64;
+
+    /// This core's memory for queries.
+    fn query_memory(&self) -> MemoryPool;
+
+    fn node(&self) -> NodeInfo;
+
+    /// Returns once the change is durable and every core has it. Vnodes are opened and removed to match, and a
+    /// dropped supertable's children are dropped.
+    async fn change_catalog(&self, change: CatalogChange) -> Result<()>;
+
+    /// Looks up child, normal and virtual tables in the vgroup that owns their names.
+    async fn find_tables(&self, vgroup: VgroupId, names: Vec<String>) -> Result<Vec<Option<(TableId, TableMeta)>>>;
+
+    /// Returns once the mutation is logged and applied.
+    async fn mutate(&self, vgroup: VgroupId, mutation: Frame<Mutation>) -> Result<Applied>;
+
+    /// Returns once the work is done.
+    async fn maintain(&self, vgroup: VgroupId, work: Maintenance) -> Result<()>;
+
+    async fn vnode_status(&self, vgroup: VgroupId) -> Result<VnodeStatus>;
+
+    /// Runs [`crate::execute_fragment`] on the vgroup's core. The work starts on the first poll and then keeps a
+    /// few batches ahead of the reader.
+    fn run_fragment(&self, vgroup: VgroupId, fragment: Frame<Fragment>) -> BatchStream;
+
+    /// The queries that all cores are coordinating.
+    async fn running_queries(&self) -> Result<Vec<RunningQuery>>;
+
+    /// Whether there was such a query.
+    async fn kill_query(&self, id: u64) -> Result<bool>;
+}
+
+/// One vnode, on its own core.
+#[async_trait(?Send)]
+pub trait Vnode {
+    /// This core's memory for queries.
+    fn query_memory(&self) -> MemoryPool;
+
+    /// In ascending order.
+    async fn tables(&self, selection: &TableSelection) -> Result<Vec<TableId>>;
+
+    /// `None` if the table was dropped since it was listed.
+    fn table(&self, id: TableId) -> Option<Rc<TableMeta>>;
+
+    /// The table's rows as of now, with overwrites merged, and deleted and expired rows left out. Blocks follow each
+    /// other in key order, and rows of one timestamp may span two. A dropped table has none.
+    async fn scan(&self, table: TableId, spec: Rc<ScanSpec>) -> Result<Box<dyn BlockCursor>>;
+
+    /// A few rows in key order, over which LAST_ROW or LAST gives the same answer as over the whole table. They come
+    /// from the last-value cache where the database has one.
+    async fn latest(&self, table: TableId, columns: &[ScanColumn], wanted: Latest) -> Result<Batch>;
+}
+
+/// Walks one table's blocks. Nothing is decoded until it is asked for; `column` is a position in the scan's columns.
+#[async_trait(?Send)]
+pub trait BlockCursor {
+    async fn advance(&mut self) -> Result<Option<BlockInfo>>;
+
+    /// `None` unless the current block is a whole stored one.
+    async fn summary(&mut self, column: usize) -> Result<Option<Summary>>;
+
+    /// Read each column of a block at most once: the cursor may give its own copy away.
+    async fn read(&mut self, column: usize) -> Result<Column>;
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Maintenance {
+    Flush,
+    /// Compacts the file sets that overlap the range.
+    Compact(TimeRange),
+    /// Applies KEEP, table TTLs and storage tiers now.
+    Trim,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct NodeInfo {
+    pub cluster_id: i64,
+    pub endpoint: String,
+    pub created_ms: i64,
+    pub started_ms: i64,
+    /// The settings in force, by name.
+    pub variables: Vec<(String, String)>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct RunningQuery {
+    /// KILL QUERY names it as `connection:id`, both in hexadecimal.
+    pub id: u64,
+    pub connection: u64,
+    pub user: String,
+    pub client: String,
+    pub started_ms: i64,
+    pub sql: String,
+}

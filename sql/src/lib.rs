@@ -1,0 +1,12 @@
+//! The SQL dialect: parser, binder, planner and vectorised executor.
+//!
+//! It knows nothing of disks or sockets. The server lends it a [`Cluster`] on the coordinating core and a [`Vnode`]
+//! on each owning core.
+
+mod backend;
+mod query;
+mod session;
+
+pub use backend::{BatchStream, BlockCursor, Cluster, Maintenance, NodeInfo, RunningQuery, Vnode};
+pub use query::{Fragment, execute_fragment};
+pub use session::{Outcome, Rows, Session};
