@@ -4,6 +4,7 @@ pub mod catalog;
 mod column;
 mod error;
 pub mod frame;
+pub mod geometry;
 mod ids;
 pub mod limits;
 pub mod memory;

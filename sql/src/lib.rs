@@ -3,9 +3,13 @@
 //! It knows nothing of disks or sockets. The server lends it a [`Cluster`] on the coordinating core and a [`Vnode`]
 //! on each owning core.
 
+pub mod ast;
 mod backend;
+pub mod expr;
+pub mod names;
 mod query;
 mod session;
+pub mod time;
 
 pub use backend::{BatchStream, BlockCursor, Cluster, Maintenance, NodeInfo, RunningQuery, Vnode};
 pub use query::{Fragment, execute_fragment};
