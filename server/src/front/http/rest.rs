@@ -1,0 +1,254 @@
+//! TDengine's REST interface: `/rest/sql` and `/rest/login`.
+//!
+//! Invariant: a statement that fails before its first piece is sent gets a plain error reply. One that fails later
+//! gets the error as its last bytes, in a body that neither JSON nor HTTP accepts as complete.
+
+use std::rc::Rc;
+
+use futures_lite::StreamExt;
+use hyper::StatusCode;
+use hyper::header::{CONTENT_ENCODING, HeaderValue};
+use jiff::tz::TimeZone;
+use percent_encoding::percent_decode_str;
+use tidemill_core::memory::Reservation;
+use tidemill_core::runtime::{Clock, Queue, spawn, yield_if_needed};
+use tidemill_core::{Batch, Code, DataType, Error, Field, Precision, Result, Values};
+use tidemill_net::credentials::Credentials;
+use tidemill_net::encoding;
+use tidemill_net::gzip::Deflater;
+use tidemill_net::json::{self, ResultWriter, RowShape};
+use tidemill_sql::{Outcome, Session};
+
+use super::Progress;
+use super::reply::{self, Body, Piece, Refusal, Reply};
+use super::request::Request;
+use crate::front::queries::{STATEMENT_BYTES_MAX, statement_too_long};
+use crate::front::{Connection, Front};
+
+const LOGIN_FAILED: Code = Code(0x0003);
+const EMPTY_BODY: Code = Code(0x1106);
+const BLANK_STATEMENT: Code = Code(0x1107);
+
+/// A result below this size is sent whole, in one write.
+const PIECE_BYTES: usize = 256 << 10;
+/// A streamed result has a piece being written, one in the channel and two with hyper.
+const PIECES_HELD: usize = 4;
+
+pub async fn sql(
+    front: &Rc<Front>,
+    connection: &Rc<Connection>,
+    progress: &Rc<Progress>,
+    request: &mut Request,
+    database: Option<&str>,
+) -> Reply {
+    let started_nanos = front.clock.now_nanos();
+    let answering = async {
+        let user = front.log_in(request.credentials()?)?;
+        let mut session = front.session(user, connection);
+        session.database = database.map(|name| database_name(&percent_decode_str(name).decode_utf8_lossy()));
+        let style = Style::requested(request, &mut session, started_nanos)?;
+        let gzip = style.gzip;
+        let statement = read_statement(connection, request).await?;
+
+        let (sender, pieces) = flume::bounded(1);
+        let producer =
+            spawn(Queue::Query, produce(front.clone(), connection.clone(), session, statement, style, sender));
+        let body = match pieces.recv_async().await {
+            Ok(Piece::Last(bytes)) => Body::whole(bytes),
+            Ok(Piece::More(bytes)) => {
+                let (first, rest) = (Some(bytes), pieces.into_stream());
+                Body::Stream { first, rest, progress: progress.clone(), _producer: producer }
+            }
+            Err(_) => return Err(producer.await.expect("a statement without a result has an error").into()),
+        };
+        let mut reply = reply::json(StatusCode::OK, body);
+        if gzip {
+            reply.headers_mut().insert(CONTENT_ENCODING, HeaderValue::from_static("gzip"));
+        }
+        Ok(reply)
+    };
+    answering.await.unwrap_or_else(|refusal| refuse(refusal, nanos_since(front.clock.as_ref(), started_nanos)))
+}
+
+/// As in TDengine, the token stands for the password itself: it never expires, and must be kept as secret.
+pub fn login(front: &Front, user: &str, password: &str) -> Reply {
+    let [user, password] = [user, password].map(|segment| percent_decode_str(segment).decode_utf8_lossy());
+    let credentials = Credentials::new(user, password);
+    let token = credentials.to_basic();
+    match front.log_in(credentials) {
+        Ok(_) => reply::json(StatusCode::OK, Body::whole(format!(r#"{{"code":0,"desc":"{token}"}}"#))),
+        Err(error) => refuse(Refusal::new(StatusCode::UNAUTHORIZED, Error::new(LOGIN_FAILED, error.message)), 0),
+    }
+}
+
+/// Clients throw away the body of any status but 200, so that is what the errors of statements get.
+pub fn refuse(refusal: Refusal, timing_nanos: u64) -> Reply {
+    let mut body = Vec::new();
+    json::error(&refusal.error, timing_nanos, &mut body);
+    reply::json(refusal.status.unwrap_or(StatusCode::OK), Body::whole(body))
+}
+
+fn nanos_since(clock: &dyn Clock, started_nanos: i64) -> u64 {
+    (clock.now_nanos() - started_nanos).max(0) as u64
+}
+
+/// The name is exact, as it is in a line write's `db`. Clients may put it in backquotes.
+fn database_name(segment: &str) -> String {
+    segment.strip_prefix('`').and_then(|rest| rest.strip_suffix('`')).unwrap_or(segment).to_owned()
+}
+
+/// How the client wants its result written.
+struct Style {
+    zone: TimeZone,
+    shape: RowShape,
+    gzip: bool,
+    timing: bool,
+    started_nanos: i64,
+}
+
+impl Style {
+    /// Also applies the parameters that concern the session.
+    fn requested(request: &Request, session: &mut Session, started_nanos: i64) -> Result<Self, Refusal> {
+        // A `+` that was not escaped arrives as a space, which no zone's name has.
+        let find_zone = |name: &str| TimeZone::get(&name.replace(' ', "+")).ok();
+        let zone = |parameter| request.parsed(parameter, "an IANA time zone such as Asia/Shanghai", find_zone);
+        let (printing_zone, session_zone) = (zone("tz")?, zone("conn_tz")?);
+        if let Some(zone) = &session_zone {
+            session.zone = zone.clone();
+        }
+        // These only label the statement in SHOW QUERIES.
+        let id = request.number::<i64>("req_id", "a 64-bit integer")?.map(|id| id.to_string().into());
+        for (name, label) in [("app", request.parameter("app")), ("ip", request.parameter("ip")), ("req_id", id)] {
+            if let Some(label) = label {
+                session.client += &format!(" {name}={label:.64}");
+            }
+        }
+        Ok(Self {
+            zone: session_zone.or(printing_zone).unwrap_or(TimeZone::UTC),
+            shape: if request.switch("row_with_meta")? { RowShape::Object } else { RowShape::Array },
+            gzip: request.accepts_gzip(),
+            timing: request.switch("timing")?,
+            started_nanos,
+        })
+    }
+}
+
+struct Statement {
+    text: String,
+    memory: Reservation,
+}
+
+async fn read_statement(connection: &Connection, request: &mut Request) -> Result<Statement, Refusal> {
+    let declared_bytes = request.body.declared_bytes() as usize;
+    let (mut bytes, mut memory) = (Vec::new(), connection.charge(0));
+    let gather = async |piece: &[u8]| {
+        // All that was declared is taken at once, lest several half-read statements wait for each other.
+        connection.admit(&mut memory, declared_bytes.max(bytes.len() + piece.len())).await?;
+        bytes.reserve(memory.bytes() - bytes.len());
+        bytes.extend_from_slice(piece);
+        Ok(())
+    };
+    request.read_body(STATEMENT_BYTES_MAX, statement_too_long, gather).await?;
+    let bad_request = |error| Refusal::new(StatusCode::BAD_REQUEST, error);
+    let text = encoding::decode(&bytes).map_err(bad_request)?.into_owned();
+    if text.trim().is_empty() {
+        let code = if bytes.is_empty() { EMPTY_BODY } else { BLANK_STATEMENT };
+        return Err(bad_request(Error::new(code, "the request's body must be a SQL statement")));
+    }
+    Ok(Statement { text, memory })
+}
+
+/// Runs the statement and sends its result. Returns the error of one that failed before anything was sent.
+async fn produce(
+    front: Rc<Front>,
+    connection: Rc<Connection>,
+    mut session: Session,
+    statement: Statement,
+    style: Style,
+    pieces: flume::Sender<Piece>,
+) -> Option<Error> {
+    let (deflater, memory) = (style.gzip.then(Deflater::default), statement.memory);
+    let mut output = Output { text: Vec::with_capacity(4 << 10), deflater, pieces, streaming: false, memory };
+    let query = front.queries.register(connection.id, &session, &statement.text);
+    let outcome = query.run(write_result(&mut session, &statement.text, &style, &mut output)).await;
+    let timing_nanos = nanos_since(front.clock.as_ref(), style.started_nanos);
+    match outcome {
+        Ok((writer, warnings)) => {
+            writer.end(style.timing.then_some(timing_nanos), &warnings, &mut output.text);
+            output.finish().await;
+        }
+        Err(error) if output.streaming => {
+            output.text = b"\n".to_vec();
+            json::error(&error, timing_nanos, &mut output.text);
+            output.send().await;
+        }
+        Err(error) => return Some(error),
+    }
+    None
+}
+
+/// Writes all of the result but its end, and returns its warnings.
+async fn write_result(
+    session: &mut Session,
+    sql: &str,
+    style: &Style,
+    output: &mut Output,
+) -> Result<(ResultWriter, Vec<String>)> {
+    let begin = |fields: &[Field], precision, out: &mut Vec<u8>| {
+        ResultWriter::begin(fields, precision, style.zone.clone(), style.shape, out)
+    };
+    match session.execute(sql).await? {
+        Outcome::Affected { rows, warnings } => {
+            let mut writer = begin(&[Field::new("affected_rows", DataType::Int)], Precision::Millis, &mut output.text);
+            writer.rows(&Batch::new(vec![Values::UInt(vec![rows]).into()], 1), 0, PIECE_BYTES, &mut output.text);
+            Ok((writer, warnings))
+        }
+        Outcome::Rows(mut rows) => {
+            let mut writer = begin(&rows.fields, rows.precision, &mut output.text);
+            while let Some(batch) = rows.batches.try_next().await? {
+                let mut next_row = 0;
+                while next_row < batch.rows {
+                    next_row = writer.rows(&batch, next_row, PIECE_BYTES, &mut output.text);
+                    if output.text.len() >= PIECE_BYTES {
+                        output.send().await;
+                    }
+                }
+                yield_if_needed().await;
+            }
+            Ok((writer, Vec::new()))
+        }
+    }
+}
+
+/// A result's way to its connection. Sending cannot fail while anyone cares: the receiver owns the sending task.
+struct Output {
+    text: Vec<u8>,
+    deflater: Option<Deflater>,
+    pieces: flume::Sender<Piece>,
+    streaming: bool,
+    memory: Reservation,
+}
+
+impl Output {
+    async fn send(&mut self) {
+        if !std::mem::replace(&mut self.streaming, true) {
+            self.memory.resize(self.memory.bytes() + PIECES_HELD * PIECE_BYTES);
+        }
+        // The margin holds the row that crosses the limit.
+        let text = std::mem::replace(&mut self.text, Vec::with_capacity(PIECE_BYTES + PIECE_BYTES / 16));
+        let bytes = match &mut self.deflater {
+            Some(deflater) => deflater.deflate(&text),
+            None => text,
+        };
+        self.pieces.send_async(Piece::More(bytes)).await.ok();
+        yield_if_needed().await;
+    }
+
+    async fn finish(self) {
+        let bytes = match self.deflater {
+            Some(deflater) => deflater.finish(&self.text),
+            None => self.text,
+        };
+        self.pieces.send_async(Piece::Last(bytes)).await.ok();
+    }
+}

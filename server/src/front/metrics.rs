@@ -1,0 +1,44 @@
+//! The counters that `GET /metrics` shows. They belong to the process, and are touched at most once per request.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+pub struct Counter {
+    name: &'static str,
+    help: &'static str,
+    count: AtomicU64,
+}
+
+impl Counter {
+    pub fn add(&self, more: u64) {
+        if more > 0 {
+            self.count.fetch_add(more, Ordering::Relaxed);
+        }
+    }
+}
+
+macro_rules! counters {
+    ($($counter:ident: $name:literal, $help:literal;)+) => {
+        $(pub static $counter: Counter = Counter { name: $name, help: $help, count: AtomicU64::new(0) };)+
+        static ALL: &[&Counter] = &[$(&$counter),+];
+    };
+}
+
+counters! {
+    STORED_LINES: "request_lines_stored", "Lines stored by HTTP and native requests.";
+    REFUSED_LINES: "request_lines_refused", "Lines refused in HTTP and native requests.";
+    PORT_STORED_LINES: "line_port_lines_stored", "Lines stored from the TCP line port.";
+    PORT_REFUSED_LINES: "line_port_lines_refused", "Lines refused on the TCP line port.";
+    PORT_FAILURES: "line_port_failures", "Line port connections closed because their rows could not be stored.";
+    STATEMENTS: "statements", "SQL statements started.";
+    FAILED_STATEMENTS: "statements_failed", "SQL statements that failed, timed out or were killed.";
+    REFUSED_CONNECTIONS: "connections_refused", "Connections turned away for lack of memory.";
+}
+
+/// In Prometheus's text format.
+pub fn render() -> String {
+    let render = |Counter { name, help, count }: &Counter| {
+        let (name, count) = (format!("tidemill_{name}_total"), count.load(Ordering::Relaxed));
+        format!("# HELP {name} {help}\n# TYPE {name} counter\n{name} {count}\n")
+    };
+    ALL.iter().copied().map(render).collect()
+}

@@ -1,0 +1,106 @@
+//! The statements that one core is running, and the ways to stop them.
+//!
+//! Invariant: a statement is listed exactly as long as its work exists. Stopping it drops that work.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::panic::AssertUnwindSafe;
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures_lite::{FutureExt, future};
+use tidemill_core::runtime::{Clock, Signal};
+use tidemill_core::{Error, Result, bail, error};
+use tidemill_sql::{RunningQuery, Session};
+
+use super::{Ids, metrics};
+
+/// After inflating.
+pub const STATEMENT_BYTES_MAX: usize = 16 << 20;
+/// How much of a statement SHOW QUERIES shows.
+const SHOWN_BYTES_MAX: usize = 2048;
+
+pub fn statement_too_long() -> Error {
+    error!(STATEMENT_TOO_LONG, "the statement is longer than {} MiB; split it into several", STATEMENT_BYTES_MAX >> 20)
+}
+
+pub struct Queries {
+    ids: Ids,
+    clock: Rc<dyn Clock>,
+    time_max: Option<Duration>,
+    running: RefCell<BTreeMap<u64, Rc<Entry>>>,
+}
+
+struct Entry {
+    description: RunningQuery,
+    killed: Cell<bool>,
+    changed: Signal,
+}
+
+/// A statement's place in the list.
+pub struct Query<'a> {
+    queries: &'a Queries,
+    entry: Rc<Entry>,
+}
+
+impl Queries {
+    pub fn new(core: usize, clock: Rc<dyn Clock>, time_max: Option<Duration>) -> Self {
+        Self { ids: Ids::new(core), clock, time_max, running: RefCell::default() }
+    }
+
+    pub fn register(&self, connection: u64, session: &Session, sql: &str) -> Query<'_> {
+        let description = RunningQuery {
+            id: self.ids.next(),
+            connection,
+            user: session.user.clone(),
+            client: session.client.clone(),
+            started_ms: self.clock.now_ms(),
+            sql: sql[..sql.floor_char_boundary(SHOWN_BYTES_MAX)].to_owned(),
+        };
+        let entry = Rc::new(Entry { description, killed: Cell::new(false), changed: Signal::default() });
+        self.running.borrow_mut().insert(entry.description.id, entry.clone());
+        metrics::STATEMENTS.add(1);
+        Query { queries: self, entry }
+    }
+
+    pub fn running(&self) -> Vec<RunningQuery> {
+        self.running.borrow().values().map(|entry| entry.description.clone()).collect()
+    }
+
+    pub fn kill(&self, id: u64) -> bool {
+        let Some(entry) = self.running.borrow().get(&id).cloned() else { return false };
+        entry.killed.set(true);
+        entry.changed.raise();
+        true
+    }
+}
+
+impl Query<'_> {
+    /// Does the statement's work until it ends, is killed, runs out of time or panics.
+    pub async fn run<T>(self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let working = async {
+            AssertUnwindSafe(work).catch_unwind().await.unwrap_or_else(|_| {
+                tracing::error!(sql = ?self.entry.description.sql, "a statement ended in a panic; the node serves on");
+                bail!(INTERNAL, "the statement hit a bug in Tidemill; please report it with the server's log")
+            })
+        };
+        let killed = async {
+            self.entry.changed.until(|| self.entry.killed.get()).await;
+            bail!(QUERY_KILLED, "the query was killed")
+        };
+        let expired = async {
+            let Some(time_max) = self.queries.time_max else { return future::pending().await };
+            self.queries.clock.sleep(time_max).await;
+            bail!(TIMED_OUT, "the statement ran for more than {time_max:?}; narrow it, or raise --query-timeout")
+        };
+        let outcome = killed.or(working).or(expired).await;
+        metrics::FAILED_STATEMENTS.add(outcome.is_err().into());
+        outcome
+    }
+}
+
+impl Drop for Query<'_> {
+    fn drop(&mut self) {
+        self.queries.running.borrow_mut().remove(&self.entry.description.id);
+    }
+}
