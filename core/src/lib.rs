@@ -12,6 +12,7 @@ pub mod mutation;
 pub mod runtime;
 pub mod scan;
 pub mod schema;
+pub mod simd;
 pub mod table;
 pub mod testing;
 mod time;
