@@ -14,7 +14,8 @@ pub enum Target {
     Described(TableMeta),
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// Slots order as their sections do in the frame.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct SectionSlot(u32);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -93,7 +94,8 @@ pub struct SectionBuilder {
     table_of_row: Vec<u32>,
     timestamps: Vec<i64>,
     columns: Vec<ColumnBuilder>,
-    slot_of_column: ahash::AHashMap<ColumnId, ColumnSlot>,
+    /// By column id, which a schema gives out densely.
+    slot_of_column: Vec<Option<ColumnSlot>>,
 }
 
 impl SectionBuilder {
@@ -111,11 +113,21 @@ impl SectionBuilder {
     }
 
     /// Finds or adds a column other than the key timestamp.
+    #[inline]
     pub fn column(&mut self, id: ColumnId, physical: Physical) -> ColumnSlot {
-        *self.slot_of_column.entry(id).or_insert_with(|| {
-            self.columns.push(ColumnBuilder::new(id, physical));
-            ColumnSlot(self.columns.len() as u32 - 1)
-        })
+        match self.slot_of_column.get(id.0 as usize) {
+            Some(&Some(slot)) => slot,
+            _ => self.add_column(id, physical),
+        }
+    }
+
+    #[cold]
+    fn add_column(&mut self, id: ColumnId, physical: Physical) -> ColumnSlot {
+        let (slot, index) = (ColumnSlot(self.columns.len() as u32), id.0 as usize);
+        self.columns.push(ColumnBuilder::new(id, physical));
+        self.slot_of_column.resize(self.slot_of_column.len().max(index + 1), None);
+        self.slot_of_column[index] = Some(slot);
+        slot
     }
 
     pub fn rows(&self) -> usize {

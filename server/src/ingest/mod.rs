@@ -1,13 +1,43 @@
 //! Schemaless writes: from line protocol to one frame per vgroup.
+//!
+//! A [`LineWriter`] cuts its input into whole lines and offers them to a `Batch`, which takes every line that fits
+//! the catalogue as it stands, new series included, without waiting for anything. A line that it declines goes to a
+//! `Survey`, which either says why the line is refused or grows the schemas for it and for the lines around it.
+//!
+//! Invariant: each line is stored whole or refused whole, and one writer's lines reach each table in their order.
 
+mod batch;
+mod cache;
+mod measurement;
+mod naming;
+mod store;
+mod survey;
+mod timestamps;
+mod writer;
+
+use std::cell::RefCell;
 use std::rc::Rc;
 
+use tidemill_core::Error;
 use tidemill_core::memory::MemoryPool;
-use tidemill_core::{Error, Result};
 use tidemill_sql::Cluster;
+pub use writer::LineWriter;
+
+use self::cache::SeriesCache;
+use self::measurement::Measurements;
+
+/// How many refusals a report explains. The others are only counted.
+const REFUSALS_KEPT: usize = 10;
 
 /// One core's series cache, shared by its connections.
-pub struct LineIngest;
+pub struct LineIngest {
+    cluster: Rc<dyn Cluster>,
+    request_memory: MemoryPool,
+    series: RefCell<SeriesCache>,
+    measurements: RefCell<Measurements>,
+    /// Keys the fingerprints, so that no client can foresee which would collide.
+    seed: u64,
+}
 
 #[derive(Debug, Clone)]
 pub struct WriteOptions {
@@ -29,33 +59,34 @@ pub struct WriteReport {
     pub refusals: Vec<(u64, Error)>,
 }
 
-/// One request's or one connection's stream of lines.
-pub struct LineWriter;
-
 impl LineIngest {
     /// `cache_memory` bounds the series cache, and `request_memory` the rows of all writers that are not yet stored.
-    pub fn new(_cluster: Rc<dyn Cluster>, _cache_memory: MemoryPool, _request_memory: MemoryPool) -> Self {
-        Self
+    pub fn new(cluster: Rc<dyn Cluster>, cache_memory: MemoryPool, request_memory: MemoryPool) -> Self {
+        Self {
+            cluster,
+            request_memory,
+            series: RefCell::new(SeriesCache::new(&cache_memory)),
+            measurements: RefCell::default(),
+            seed: ahash::RandomState::new().hash_one(0),
+        }
     }
 
-    pub fn writer(self: &Rc<Self>, _options: WriteOptions) -> LineWriter {
-        LineWriter
+    pub fn writer(self: &Rc<Self>, options: WriteOptions) -> LineWriter {
+        LineWriter::new(Rc::clone(self), options)
     }
 }
 
-impl LineWriter {
-    /// Takes the next bytes, cut anywhere. A bad line is reported later; an error here ends the write.
-    pub async fn push(&mut self, _bytes: &[u8]) -> Result<()> {
-        Ok(())
+impl WriteReport {
+    /// Counts `lines` that were refused for one reason, the first of them being `line`.
+    fn refuse(&mut self, line: u64, lines: u64, error: Error) {
+        self.refused_lines += lines;
+        self.refusals.insert(self.refusals.partition_point(|(earlier, _)| *earlier < line), (line, error));
+        self.refusals.truncate(REFUSALS_KEPT);
     }
 
-    /// Stores the whole lines so far, and reports on those since the last report.
-    pub async fn commit(&mut self) -> Result<WriteReport> {
-        Ok(WriteReport::default())
-    }
-
-    /// As `commit`, with a last line that needs no line end.
-    pub async fn finish(self) -> Result<WriteReport> {
-        Ok(WriteReport::default())
+    fn absorb(&mut self, other: Self) {
+        self.stored_lines += other.stored_lines;
+        self.refused_lines += other.refused_lines;
+        other.refusals.into_iter().for_each(|(line, error)| self.refuse(line, 0, error));
     }
 }
