@@ -17,10 +17,40 @@ impl Error {
         Self { code, message: message.into() }
     }
 
+    /// The refusal of a name that is not among those known: the nearest of them, or else where to find them all.
+    #[cold]
+    pub fn unknown<'a>(
+        code: Code,
+        what: &str,
+        name: &str,
+        known: impl IntoIterator<Item = &'a str>,
+        lister: &str,
+    ) -> Self {
+        let remedy = match suggestion(name, known) {
+            nearest if nearest.is_empty() => format!("; {lister} lists those that do"),
+            nearest => nearest,
+        };
+        Self::new(code, format!("{what} `{name:.200}` does not exist{remedy}"))
+    }
+
     /// Whether the same request may succeed later, unchanged.
     pub fn is_retryable(&self) -> bool {
         matches!(self.code, Code::OVERLOADED | Code::DISK_FULL | Code::UNAVAILABLE)
     }
+}
+
+/// The remedy for a wrong name: "; did you mean `x`?" if one of those known is close to it, and else nothing.
+pub fn suggestion<'a>(wrong: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let wrong = wrong.to_lowercase();
+    let allowed = (wrong.chars().count() / 3).clamp(1, 3);
+    let is_of_like_length = |name: &&str| name.len().abs_diff(wrong.len()) <= 4 * allowed;
+    let distances = known
+        .into_iter()
+        .filter(is_of_like_length)
+        .map(|name| (strsim::osa_distance(&wrong, &name.to_lowercase()), name));
+    let nearest =
+        distances.filter(|&(distance, name)| distance <= allowed && distance < name.len().max(wrong.len())).min();
+    nearest.map_or_else(String::new, |(_, name)| format!("; did you mean `{name}`?"))
 }
 
 /// Builds an [`Error`] from the name of a [`Code`] and a format string.

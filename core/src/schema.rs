@@ -2,7 +2,7 @@
 
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::{ColumnId, DataType, Result, bail, error, limits};
+use crate::{Code, ColumnId, DataType, Error, Result, bail, limits};
 
 /// A column's ENCODE, COMPRESS and LEVEL as declared, in lower case. `None` is the type's default.
 #[derive(
@@ -165,11 +165,22 @@ impl Schema {
         }
     }
 
-    fn position(&mut self, role: Role, name: &str) -> Result<usize> {
-        self.list_mut(role).iter().position(|column| column.name == name).ok_or_else(|| match role {
-            Role::Column => error!(NO_SUCH_COLUMN, "there is no column `{name}`; DESCRIBE lists the columns"),
-            Role::Tag => error!(NO_SUCH_TAG, "there is no tag `{name}`; DESCRIBE lists the tags"),
-        })
+    /// The column or tag, or an error that suggests the nearest name.
+    pub fn find(&self, role: Role, name: &str) -> Result<&ColumnDef> {
+        Ok(&self.list(role)[self.position(role, name)?])
+    }
+
+    fn list(&self, role: Role) -> &[ColumnDef] {
+        match role {
+            Role::Column => &self.columns,
+            Role::Tag => &self.tags,
+        }
+    }
+
+    fn position(&self, role: Role, name: &str) -> Result<usize> {
+        let mut names = self.list(role).iter().map(|column| column.name.as_str());
+        let (code, known) = (if role == Role::Tag { Code::NO_SUCH_TAG } else { Code::NO_SUCH_COLUMN }, names.clone());
+        names.position(|found| found == name).ok_or_else(|| Error::unknown(code, role.name(), name, known, "DESCRIBE"))
     }
 
     fn find_mut(&mut self, role: Role, name: &str) -> Result<&mut ColumnDef> {

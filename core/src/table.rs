@@ -2,7 +2,7 @@
 
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::schema::{Schema, SchemaChange};
+use crate::schema::{Role, Schema, SchemaChange};
 use crate::varint::{self, Reader};
 use crate::{ColumnId, Result, SupertableId, Value, bail};
 
@@ -81,6 +81,14 @@ impl TableMeta {
         }
     }
 
+    /// Empty for a normal table.
+    pub fn packed_tags(&self) -> &[u8] {
+        match &self.kind {
+            TableKind::Child { tags, .. } => tags.packed(),
+            TableKind::Normal(_) => &[],
+        }
+    }
+
     pub fn comment(&self) -> Option<&str> {
         self.extras.as_ref()?.comment.as_deref()
     }
@@ -120,9 +128,7 @@ impl TableMeta {
             (TableChange::SetTtl(days), _) => self.ttl_days = *days,
             (TableChange::SetSource(column, source), _) => self.set_source(*column, source.clone())?,
             (TableChange::SetSourceByName(column, source), TableKind::Normal(schema)) => {
-                let Some(column) = schema.column(column).map(|column| column.id) else {
-                    bail!(NO_SUCH_COLUMN, "there is no column `{column}`; DESCRIBE lists the columns")
-                };
+                let column = schema.find(Role::Column, column)?.id;
                 self.set_source(column, Some(source.clone()))?;
             }
         }

@@ -5,12 +5,19 @@
 
 pub mod ast;
 mod backend;
+mod define;
 pub mod expr;
+pub mod listing;
 pub mod names;
+pub mod parser;
 mod query;
 mod session;
+mod show;
+pub mod system;
 pub mod time;
+mod write;
 
 pub use backend::{BatchStream, BlockCursor, Cluster, Maintenance, NodeInfo, RunningQuery, Vnode};
 pub use query::{Fragment, execute_fragment};
 pub use session::{Outcome, Rows, Session};
+pub use write::{ColumnInsert, TableRows};

@@ -1,15 +1,128 @@
 //! Finds what a name means, and what a wrong one was probably meant to be.
+//!
+//! Supertables and views are in the catalogue; every other table is known only to the vnode that its name hashes to.
+//! A table takes priority over a view of the same name.
 
-/// The remedy for a wrong name: "; did you mean `x`?" if one of those known is close to it, and else nothing.
-pub fn suggestion<'a>(wrong: &str, known: impl IntoIterator<Item = &'a str>) -> String {
-    let wrong = wrong.to_lowercase();
-    let allowed = (wrong.chars().count() / 3).clamp(1, 3);
-    let is_of_like_length = |name: &&str| name.len().abs_diff(wrong.len()) <= 4 * allowed;
-    let distances = known
-        .into_iter()
-        .filter(is_of_like_length)
-        .map(|name| (strsim::osa_distance(&wrong, &name.to_lowercase()), name));
-    let nearest =
-        distances.filter(|&(distance, name)| distance <= allowed && distance < name.len().max(wrong.len())).min();
-    nearest.map_or_else(String::new, |(_, name)| format!("; did you mean `{name}`?"))
+use std::sync::Arc;
+
+use ahash::AHashMap;
+use futures_util::StreamExt;
+use futures_util::future::{join_all, try_join_all};
+use tidemill_core::catalog::{Database, Supertable, View};
+use tidemill_core::scan::TableSelection;
+use tidemill_core::schema::Schema;
+pub use tidemill_core::suggestion;
+use tidemill_core::table::{TableKind, TableMeta};
+use tidemill_core::{Code, Error, Result, TableId, VgroupId, bail, error};
+
+use crate::ast::TableName;
+use crate::system::{self, SystemTable};
+use crate::{Session, listing};
+
+/// How many vgroups offer their first batch of tables as suggestions. It bounds the cost of a wrong name.
+const SUGGESTING_VGROUPS: usize = 8;
+
+pub enum Relation {
+    Super(Arc<Database>, Arc<Supertable>),
+    Table(Table),
+    View(Arc<Database>, View),
+    System(&'static SystemTable),
+}
+
+/// A child, normal or virtual table.
+#[derive(Debug, Clone)]
+pub struct Table {
+    pub database: Arc<Database>,
+    pub vgroup: VgroupId,
+    pub id: TableId,
+    pub meta: TableMeta,
+    /// `Some` for a child.
+    pub supertable: Option<Arc<Supertable>>,
+}
+
+impl Table {
+    /// `None` for a child whose supertable is not in this version of the database.
+    pub fn new(database: &Arc<Database>, vgroup: VgroupId, id: TableId, meta: TableMeta) -> Option<Self> {
+        let supertable = match meta.supertable() {
+            Some(supertable) => Some(database.supertable_by_id(supertable)?.clone()),
+            None => None,
+        };
+        Some(Self { database: database.clone(), vgroup, id, meta, supertable })
+    }
+
+    pub fn schema(&self) -> &Schema {
+        match (&self.meta.kind, &self.supertable) {
+            (TableKind::Normal(schema), _) => schema,
+            (_, supertable) => &supertable.as_ref().expect("a child has its supertable").schema,
+        }
+    }
+
+    pub fn is_virtual(&self) -> bool {
+        self.meta.sources().is_some()
+    }
+}
+
+impl Session {
+    /// The database that a name is in: its own qualifier, or else the session's.
+    pub fn database_name<'a>(&'a self, qualifier: Option<&'a str>) -> Result<&'a str> {
+        qualifier.or(self.database.as_deref()).ok_or_else(|| {
+            error!(NO_DATABASE_SELECTED, "no database is selected; write the name as db.name, or run USE db first")
+        })
+    }
+
+    /// A database that holds users' data.
+    pub fn user_database(&self, qualifier: Option<&str>) -> Result<Arc<Database>> {
+        let name = self.database_name(qualifier)?;
+        if system::is_database(name) {
+            bail!(INVALID_OPERATION, "`{name}` is a system database, which can only be read");
+        }
+        self.cluster.catalog().database(name).cloned()
+    }
+
+    pub async fn relation(&self, name: &TableName) -> Result<Relation> {
+        let database_name = self.database_name(name.database.as_deref())?;
+        if system::is_database(database_name) {
+            return system::table(database_name, &name.name).map(Relation::System);
+        }
+        let database = self.user_database(Some(database_name))?;
+        if let Some(supertable) = database.supertables.get(&name.name).cloned() {
+            return Ok(Relation::Super(database, supertable));
+        }
+        match (self.find_table(&database, &name.name).await?, database.views.get(&name.name).cloned()) {
+            (Some(table), _) => Ok(Relation::Table(table)),
+            (None, Some(view)) => Ok(Relation::View(database, view)),
+            (None, None) => Err(self.no_such_table(&database, &name.name).await),
+        }
+    }
+
+    pub async fn find_table(&self, database: &Arc<Database>, name: &str) -> Result<Option<Table>> {
+        Ok(self.find_tables(&[(database, name)]).await?.pop().flatten())
+    }
+
+    /// Looks the names up with one request to each vgroup, and answers in their order.
+    pub async fn find_tables(&self, names: &[(&Arc<Database>, &str)]) -> Result<Vec<Option<Table>>> {
+        let mut positions_by_vgroup: AHashMap<VgroupId, Vec<usize>> = AHashMap::new();
+        for (position, (database, name)) in names.iter().enumerate() {
+            positions_by_vgroup.entry(database.vgroup_of(name)).or_default().push(position);
+        }
+        let requests = positions_by_vgroup.iter().map(|(&vgroup, positions)| {
+            self.cluster.find_tables(vgroup, positions.iter().map(|&position| names[position].1.to_owned()).collect())
+        });
+        let mut tables = vec![None; names.len()];
+        for (found, (&vgroup, positions)) in try_join_all(requests).await?.into_iter().zip(&positions_by_vgroup) {
+            for (found, &position) in found.into_iter().zip(positions) {
+                tables[position] = found.and_then(|(id, meta)| Table::new(names[position].0, vgroup, id, meta));
+            }
+        }
+        Ok(tables)
+    }
+
+    pub async fn no_such_table(&self, database: &Database, name: &str) -> Error {
+        let first_batch = async |vgroup| listing::tables(&*self.cluster, vgroup, TableSelection::All).next().await;
+        let batches =
+            join_all(database.vgroups.iter().take(SUGGESTING_VGROUPS).map(|vgroup| first_batch(vgroup.id))).await;
+        let tables = batches.iter().flatten().flatten().flatten().map(|(_, meta)| &meta.name);
+        let known = database.supertables.keys().chain(database.views.keys()).chain(tables).map(String::as_str);
+        Error::unknown(Code::NO_SUCH_TABLE, "table", name, known, &format!("SHOW {}.TABLES", database.name))
+    }
 }

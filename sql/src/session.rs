@@ -2,11 +2,15 @@
 
 use std::rc::Rc;
 
-use jiff::tz::TimeZone;
-use tidemill_core::{Field, Precision, Result, bail};
+use futures_util::future::join_all;
+use jiff::tz::{Offset, TimeZone};
+use tidemill_core::{Field, Precision, Result, TimeRange, bail, error};
 
-use crate::{BatchStream, Cluster};
+use crate::ast::{Maintain, Statement, Work};
+use crate::expr::Binder;
+use crate::{BatchStream, Cluster, Maintenance, parser, query, system, time, write};
 
+#[derive(Clone)]
 pub struct Session {
     pub cluster: Rc<dyn Cluster>,
     pub user: String,
@@ -37,6 +41,79 @@ pub struct Rows {
 impl Session {
     /// Runs one statement. A query is bound and planned here, and does its work as its batches are read.
     pub async fn execute(&mut self, sql: &str) -> Result<Outcome> {
-        bail!(UNSUPPORTED, "cannot run `{sql}`")
+        let mut warnings = Vec::new();
+        match parser::parse_statement(sql)? {
+            Statement::Query(query) => return query::select(self, sql, &query).await.map(Outcome::Rows),
+            Statement::Explain(explain) => {
+                return query::explain(self, sql, &explain.query, explain.analyze, explain.verbose)
+                    .await
+                    .map(Outcome::Rows);
+            }
+            Statement::Describe(name) => return self.describe(sql, &name).await.map(Outcome::Rows),
+            Statement::Show(show) => return self.show(sql, show).await.map(Outcome::Rows),
+            Statement::Insert(targets) => return self.insert_values(sql, &targets).await,
+            Statement::InsertQuery(target, query) => return self.insert_query(sql, &target, &query).await,
+            Statement::Delete { table, filter } => return self.delete(sql, &table, filter.as_ref()).await,
+            Statement::Define(definition) => self.define(sql, definition, &mut warnings).await?,
+            Statement::Maintain(maintain) => self.maintain(sql, maintain, &mut warnings).await?,
+            Statement::Use(name) => {
+                if !system::is_database(&name.text) {
+                    self.user_database(Some(&name.text))?;
+                }
+                self.database = Some(name.text);
+            }
+            Statement::SetTimeZone(name) => self.zone = zone_setting(&name.text)?,
+            Statement::KillQuery(id) => self.kill_query(&id.text).await?,
+            Statement::ResetQueryCache => write::forget_known_tables(),
+        }
+        Ok(Outcome::Affected { rows: 0, warnings })
     }
+
+    /// Returns once every vgroup has done the work.
+    async fn maintain(&self, sql: &str, maintain: Maintain, warnings: &mut Vec<String>) -> Result<()> {
+        let database = self.user_database(maintain.database.as_ref().map(|name| name.text.as_str()))?;
+        let work = match &maintain.work {
+            Work::Flush => Maintenance::Flush,
+            Work::Trim => Maintenance::Trim,
+            Work::Compact { start, end } => {
+                let binder = Binder::new(self, sql, database.options.precision);
+                let first = start.as_ref().map_or(Ok(i64::MIN), |time| binder.timestamp(time))?;
+                let last = end.as_ref().map_or(Ok(i64::MAX), |time| binder.timestamp(time))?;
+                if first > last {
+                    bail!(BAD_PARAMETER, "START WITH is later than END WITH; exchange them");
+                }
+                Maintenance::Compact(TimeRange::new(first, last))
+            }
+        };
+        let vgroups = || database.vgroups.iter().map(|vgroup| vgroup.id);
+        if let Some(unknown) = maintain.vgroups.iter().find(|&&id| vgroups().all(|known| u64::from(known.0) != id)) {
+            bail!(
+                BAD_PARAMETER,
+                "database `{}` has no vgroup {unknown}; SHOW VGROUPS lists those it has",
+                database.name
+            );
+        }
+        warnings.extend(
+            maintain.ignored.iter().map(|word| format!("{word} has no effect: the work is always done in full")),
+        );
+        let chosen = vgroups().filter(|id| maintain.vgroups.is_empty() || maintain.vgroups.contains(&id.0.into()));
+        join_all(chosen.map(|vgroup| self.cluster.maintain(vgroup, work))).await.into_iter().collect()
+    }
+
+    async fn kill_query(&self, kill_id: &str) -> Result<()> {
+        let id = kill_id.split_once(':').and_then(|(_, id)| u64::from_str_radix(id.trim_start_matches("0x"), 16).ok());
+        match id {
+            Some(id) if self.cluster.kill_query(id).await? => Ok(()),
+            _ => bail!(BAD_PARAMETER, "no running query has the kill_id '{kill_id:.40}'; SHOW QUERIES lists them"),
+        }
+    }
+}
+
+/// An IANA name, or an offset with POSIX's sign as in TDengine's settings: `UTC-8` and `-08:00` are east.
+fn zone_setting(name: &str) -> Result<TimeZone> {
+    let offset = name.strip_prefix("UTC").or(name.strip_prefix("GMT")).unwrap_or(name);
+    let fixed = time::parse_offset(offset.as_bytes()).and_then(|west| Offset::from_seconds(-west).ok());
+    fixed.map(TimeZone::fixed).or_else(|| TimeZone::get(name).ok()).ok_or_else(|| {
+        error!(BAD_PARAMETER, "'{name:.40}' is not a time zone; give a name such as 'Asia/Tokyo', or 'UTC-9'")
+    })
 }

@@ -232,7 +232,8 @@ impl Catalog {
 }
 
 impl Database {
-    fn indexed_by(&self, index_name: &str) -> Option<&Supertable> {
+    /// The supertable that has an index of this name.
+    pub fn indexed_by(&self, index_name: &str) -> Option<&Supertable> {
         let has_index = |supertable: &&Supertable| supertable.indexes.iter().any(|index| index.name == index_name);
         self.supertables.values().map(|supertable| &**supertable).find(has_index)
     }
@@ -247,9 +248,7 @@ impl Supertable {
 
     fn add_index(&mut self, name: String, tag_name: &str, now_ms: i64) -> Result<()> {
         check_name("index", &name, limits::TABLE_NAME_BYTES_MAX)?;
-        let Some(tag) = self.schema.tag(tag_name) else {
-            bail!(NO_SUCH_TAG, "`{}` has no tag `{tag_name}`; only tags are indexed", self.name)
-        };
+        let tag = self.schema.find(Role::Tag, tag_name)?;
         if let Some(index) = self.indexes.iter().find(|index| index.tag == tag.id) {
             bail!(INVALID_OPERATION, "tag `{tag_name}` has the index `{}` already", index.name);
         }

@@ -14,7 +14,7 @@ pub use options::{CacheModel, DatabaseOption, DatabaseOptions, MINUTES_PER_DAY};
 use serde::{Deserialize, Serialize};
 
 use crate::schema::Schema;
-use crate::{ColumnId, DatabaseId, Result, SupertableId, VgroupId, error};
+use crate::{Code, ColumnId, DatabaseId, Error, Result, SupertableId, VgroupId};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Catalog {
@@ -85,7 +85,8 @@ pub enum Record {
 impl Catalog {
     pub fn database(&self, name: &str) -> Result<&Arc<Database>> {
         self.databases.get(name).ok_or_else(|| {
-            error!(NO_SUCH_DATABASE, "database `{name}` does not exist; SHOW DATABASES lists those that do")
+            let known = self.databases.keys().map(String::as_str);
+            Error::unknown(Code::NO_SUCH_DATABASE, "database", name, known, "SHOW DATABASES")
         })
     }
 
@@ -133,10 +134,8 @@ impl Catalog {
 impl Database {
     pub fn supertable(&self, name: &str) -> Result<&Arc<Supertable>> {
         self.supertables.get(name).ok_or_else(|| {
-            error!(
-                NO_SUCH_TABLE,
-                "supertable `{}`.`{name}` does not exist; SHOW STABLES lists those that do", self.name
-            )
+            let known = self.supertables.keys().map(String::as_str);
+            Error::unknown(Code::NO_SUCH_TABLE, "supertable", name, known, "SHOW STABLES")
         })
     }
 

@@ -4,11 +4,16 @@
 
 mod expr;
 mod query;
+mod statement;
 
 pub use expr::{ArithmeticOp, Call, Case, ColumnRef, CompareOp, Expr, ExprKind, Literal, PatternOp};
 pub use query::{
     Explain, Fill, FillMode, InterpRange, Interval, IntervalOffset, Join, JoinKind, Limit, OrderBy, Query, QueryBody,
     Select, SelectItem, Side, Source, TableName, Union, Window,
+};
+pub use statement::{
+    Alteration, ColumnDefinition, CreateChild, CreateTable, Definition, InsertTarget, Maintain, Name, Setting, Show,
+    SourceColumn, Statement, TableWord, Using, ValuesAt, Work,
 };
 use tidemill_core::Error;
 

@@ -52,6 +52,12 @@ impl Binder {
         Self { sql: sql.into(), ..self.clone() }
     }
 
+    /// Readies it for one of the many unrelated values of an INSERT.
+    pub(crate) fn start_expression(&mut self, precision: Precision, now_nanos: i64) {
+        (self.calendar.precision, self.now_nanos) = (precision, now_nanos);
+        self.repeated_nodes.set(0);
+    }
+
     /// Adds a place in the statement to an error that has none.
     pub fn locate(&self, span: Span, error: Error) -> Error {
         if span.end == 0 { error } else { span.locate(&self.sql, error) }

@@ -16,7 +16,7 @@ pub const PRECISION_MAX: u8 = 38;
 type Scaled = (i128, u8);
 
 /// The precision and scale of a DECIMAL, or of the one that holds an integer type.
-pub(super) fn shape_of(data_type: DataType) -> Option<(u8, u8)> {
+pub fn shape_of(data_type: DataType) -> Option<(u8, u8)> {
     match data_type {
         DataType::Decimal { precision, scale } => Some((precision, scale)),
         DataType::Bool | DataType::Null => Some((1, 0)),
@@ -25,7 +25,7 @@ pub(super) fn shape_of(data_type: DataType) -> Option<(u8, u8)> {
     }
 }
 
-pub(super) fn scale_of(data_type: DataType) -> u8 {
+pub fn scale_of(data_type: DataType) -> u8 {
     if let DataType::Decimal { scale, .. } = data_type { scale } else { 0 }
 }
 

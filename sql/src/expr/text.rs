@@ -42,7 +42,7 @@ pub fn quoted_name(name: &str) -> String {
 }
 
 /// The shortest text that reads back as the same FLOAT or DOUBLE.
-pub(super) fn float(value: f64, data_type: DataType) -> String {
+pub fn float(value: f64, data_type: DataType) -> String {
     match (data_type == DataType::Float, value == 0.0 || (1e-6..1e21).contains(&value.abs())) {
         (true, true) => (value as f32).to_string(),
         (true, false) => format!("{:e}", value as f32),

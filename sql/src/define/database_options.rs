@@ -1,0 +1,145 @@
+//! The options of CREATE and ALTER DATABASE. The catalogue checks the ranges of those that take effect.
+
+use std::ops::RangeInclusive;
+
+use tidemill_core::catalog::{CacheModel, DatabaseOption, MINUTES_PER_DAY};
+use tidemill_core::{Precision, Result, bail, error};
+
+use super::warn;
+use crate::ast::{Literal, Setting};
+use crate::names::suggestion;
+
+type Reader = fn(&Setting) -> Result<DatabaseOption>;
+
+const EFFECTIVE: [(&str, Reader); 14] = [
+    ("PRECISION", |setting| setting.choice(Precision::from_name, "'ms', 'us' or 'ns'").map(DatabaseOption::Precision)),
+    ("KEEP", keep),
+    ("DURATION", |setting| minutes(setting, setting.only()?).map(DatabaseOption::DurationMinutes)),
+    ("VGROUPS", |setting| setting.count().map(DatabaseOption::Vgroups)),
+    ("BUFFER", |setting| setting.count().map(DatabaseOption::BufferMib)),
+    ("COMP", |setting| setting.count().map(DatabaseOption::Comp)),
+    ("MINROWS", |setting| setting.count().map(DatabaseOption::MinRows)),
+    ("MAXROWS", |setting| setting.count().map(DatabaseOption::MaxRows)),
+    ("CACHEMODEL", |setting| {
+        setting
+            .choice(CacheModel::from_name, "'none', 'last_row', 'last_value' or 'both'")
+            .map(DatabaseOption::CacheModel)
+    }),
+    ("CACHESIZE", |setting| setting.count().map(DatabaseOption::CacheSizeMib)),
+    ("WAL_LEVEL", |setting| setting.count().map(DatabaseOption::WalLevel)),
+    ("WAL_FSYNC_PERIOD", |setting| setting.count().map(DatabaseOption::WalFsyncPeriodMs)),
+    ("STT_TRIGGER", |setting| setting.count().map(DatabaseOption::SttTrigger)),
+    ("SINGLE_STABLE", |setting| setting.integer(0..=1).map(|flag| DatabaseOption::SingleStable(flag == 1))),
+];
+
+/// Options that TDengine's scripts give and that mean nothing here, and why.
+const INEFFECTIVE: [(&[&str], &str); 9] = [
+    (&["PAGES", "PAGESIZE", "TSDB_PAGESIZE"], "storage is not paged"),
+    (&["TABLE_PREFIX", "TABLE_SUFFIX"], "a table is placed by its whole name"),
+    (&["WAL_RETENTION_PERIOD", "WAL_RETENTION_SIZE"], "the log is kept only until its rows are in files"),
+    (&["WAL_ROLL_PERIOD", "WAL_SEGMENT_SIZE"], "the log chooses its own segments"),
+    (&["KEEP_TIME_OFFSET"], "expired data goes at any hour"),
+    (&["COMPACT_INTERVAL", "COMPACT_TIME_RANGE", "COMPACT_TIME_OFFSET"], "compaction runs whenever it is needed"),
+    (
+        &["SS_KEEPLOCAL", "SS_CHUNKPAGES", "SS_COMPACT", "S3_KEEPLOCAL", "S3_CHUNKPAGES", "S3_CHUNKSIZE", "S3_COMPACT"],
+        "there is no shared storage",
+    ),
+    (&["DNODES", "STRICT"], "there is one node"),
+    (&["SCHEMALESS"], "every database takes schemaless writes"),
+];
+
+pub(super) fn read(sql: &str, settings: &[Setting], warnings: &mut Vec<String>) -> Result<Vec<DatabaseOption>> {
+    let options =
+        settings.iter().map(|setting| read_one(setting, warnings).map_err(|error| setting.span.locate(sql, error)));
+    options.filter_map(Result::transpose).collect()
+}
+
+fn read_one(setting: &Setting, warnings: &mut Vec<String>) -> Result<Option<DatabaseOption>> {
+    let name = setting.name.as_str();
+    if let Some((_, reason)) = INEFFECTIVE.iter().find(|(names, _)| names.contains(&name)) {
+        warn(warnings, format!("{name} has no effect: {reason}"));
+        return Ok(None);
+    }
+    match (name, EFFECTIVE.iter().find(|(known, _)| *known == name)) {
+        ("WAL_LEVEL", _) if setting.count()? == 0 => {
+            warn(warnings, "WAL_LEVEL 0 is taken as 1: the log is always written".to_owned());
+            Ok(Some(DatabaseOption::WalLevel(1)))
+        }
+        (_, Some((_, read))) => read(setting).map(Some),
+        // These two promise safety, so a warning is not enough.
+        ("REPLICA" | "REPLICAS", _) if setting.count()? == 1 => Ok(None),
+        ("REPLICA" | "REPLICAS", _) => {
+            bail!(BAD_DATABASE_OPTION, "REPLICA cannot exceed the number of nodes, which is 1")
+        }
+        ("ENCRYPT_ALGORITHM", _) => {
+            setting.choice(|name| name.eq_ignore_ascii_case("none").then_some(None), "'none'; encrypt the disk instead")
+        }
+        _ => {
+            let ineffective = INEFFECTIVE.iter().flat_map(|(names, _)| names.iter().copied());
+            let known = EFFECTIVE.iter().map(|(name, _)| *name).chain(["REPLICA"]).chain(ineffective);
+            bail!(BAD_DATABASE_OPTION, "a database has no option {name}{}", suggestion(name, known))
+        }
+    }
+}
+
+/// A tier that is left out keeps data as long as the one before it.
+fn keep(setting: &Setting) -> Result<DatabaseOption> {
+    match setting.values.iter().map(|value| minutes(setting, value)).collect::<Result<Vec<_>>>()?[..] {
+        [all] => Ok(DatabaseOption::KeepMinutes([all; 3])),
+        [first, rest] => Ok(DatabaseOption::KeepMinutes([first, rest, rest])),
+        [first, second, third] => Ok(DatabaseOption::KeepMinutes([first, second, third])),
+        _ => bail!(BAD_DATABASE_OPTION, "KEEP takes at most three values, one for each storage tier"),
+    }
+}
+
+/// A bare number counts days.
+fn minutes(setting: &Setting, value: &Literal) -> Result<u32> {
+    const MILLIS_PER_MINUTE: i64 = 60_000;
+    let minutes = match *value {
+        Literal::Integer(days) => Some(days * i128::from(MINUTES_PER_DAY)),
+        Literal::Duration(duration) => {
+            let millis = duration.ticks(Precision::Millis).filter(|millis| millis % MILLIS_PER_MINUTE == 0);
+            millis.map(|millis| (millis / MILLIS_PER_MINUTE).into())
+        }
+        _ => None,
+    };
+    minutes.and_then(|minutes| minutes.try_into().ok()).ok_or_else(|| {
+        error!(
+            BAD_DATABASE_OPTION,
+            "{} takes up to 365000 days, as a bare number or in the units m, h or d", setting.name
+        )
+    })
+}
+
+impl Setting {
+    fn only(&self) -> Result<&Literal> {
+        match &self.values[..] {
+            [only] => Ok(only),
+            _ => bail!(BAD_DATABASE_OPTION, "{} takes one value", self.name),
+        }
+    }
+
+    pub(super) fn integer(&self, range: RangeInclusive<u32>) -> Result<u32> {
+        match self.only()? {
+            &Literal::Integer(value) if u32::try_from(value).is_ok_and(|value| range.contains(&value)) => {
+                Ok(value as u32)
+            }
+            _ => bail!(
+                BAD_DATABASE_OPTION,
+                "{} takes a whole number from {} to {}",
+                self.name,
+                range.start(),
+                range.end()
+            ),
+        }
+    }
+
+    fn count(&self) -> Result<u32> {
+        self.integer(0..=u32::MAX).map_err(|_| error!(BAD_DATABASE_OPTION, "{} takes one whole number", self.name))
+    }
+
+    pub(super) fn choice<T>(&self, from_name: impl Fn(&str) -> Option<T>, choices: &str) -> Result<T> {
+        let chosen = if let Literal::String(name) = self.only()? { from_name(name) } else { None };
+        chosen.ok_or_else(|| error!(BAD_DATABASE_OPTION, "{} takes {choices}", self.name))
+    }
+}

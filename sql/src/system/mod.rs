@@ -1,0 +1,176 @@
+//! `information_schema` and `performance_schema`: read-only tables whose rows are computed as they are read.
+//!
+//! Invariant: every row has its table's columns, in order and in their physical types.
+
+mod catalog;
+mod node;
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+pub(crate) use catalog::{keep_text, span_text};
+use futures_util::stream::{self, LocalBoxStream};
+use futures_util::{StreamExt, TryStreamExt};
+use tidemill_core::catalog::Database;
+use tidemill_core::scan::VnodeStatus;
+use tidemill_core::{Batch, Code, DataType, Error, Field, Result, Value, VgroupId, limits};
+
+use crate::expr::{CompareOp, Expr, Op};
+use crate::{BatchStream, Cluster};
+
+pub const INFORMATION_SCHEMA: &str = "information_schema";
+pub const PERFORMANCE_SCHEMA: &str = "performance_schema";
+pub const DATABASES: [&str; 2] = [INFORMATION_SCHEMA, PERFORMANCE_SCHEMA];
+
+pub struct SystemTable {
+    pub name: &'static str,
+    columns: &'static [SystemColumn],
+    produce: fn(Scope) -> RowStream,
+}
+
+type SystemColumn = (&'static str, DataType);
+type Row = Vec<Value>;
+type RowStream = LocalBoxStream<'static, Result<Vec<Row>>>;
+
+/// The cluster, and the names to which a query is known to be confined. Rows outside them may be left out.
+#[derive(Clone)]
+struct Scope {
+    cluster: Rc<dyn Cluster>,
+    database: Option<String>,
+    table: Option<String>,
+    supertable: Option<String>,
+}
+
+pub fn is_database(name: &str) -> bool {
+    DATABASES.contains(&name)
+}
+
+fn tables() -> impl Iterator<Item = &'static SystemTable> + Clone {
+    catalog::TABLES.iter().chain(node::TABLES)
+}
+
+pub fn table(database: &str, name: &str) -> Result<&'static SystemTable> {
+    let known = tables().filter(|table| table.database() == database);
+    known.clone().find(|table| table.name == name).ok_or_else(|| {
+        let lister = format!("SHOW {database}.TABLES");
+        Error::unknown(Code::NO_SUCH_TABLE, "table", name, known.map(|table| table.name), &lister)
+    })
+}
+
+impl SystemTable {
+    pub fn database(&self) -> &'static str {
+        if self.name.starts_with("perf_") { PERFORMANCE_SCHEMA } else { INFORMATION_SCHEMA }
+    }
+
+    pub fn fields(&self) -> Vec<Field> {
+        self.columns.iter().map(|&(name, data_type)| Field::new(name, data_type)).collect()
+    }
+
+    /// All columns, with timestamps in milliseconds. The filter only spares work: rows that fail it may still come.
+    pub fn rows(&'static self, cluster: Rc<dyn Cluster>, filter: Option<&Expr>) -> BatchStream {
+        let conjuncts = filter.cloned().map(Expr::conjuncts).unwrap_or_default();
+        let required = |column: &str| {
+            let term = conjuncts.iter().find(|term| {
+                term.op == Op::Compare(CompareOp::Equal)
+                    && term.args[0].as_column().is_some_and(|position| self.columns[position].0 == column)
+            });
+            String::from_utf8(term?.args[1].as_constant()?.as_bytes()?.to_vec()).ok()
+        };
+        let scope = Scope {
+            cluster,
+            database: required("db_name"),
+            table: required("table_name"),
+            supertable: required("stable_name"),
+        };
+        let to_batch = |rows: Vec<Row>| {
+            let mut batch = Batch::empty(self.columns.iter().map(|&(_, data_type)| data_type));
+            rows.iter().for_each(|row| batch.push_row(row));
+            batch
+        };
+        let rows = stream::once(async move { (self.produce)(scope) }).flatten();
+        rows.try_filter(|rows| std::future::ready(!rows.is_empty())).map_ok(to_batch).boxed_local()
+    }
+}
+
+impl Scope {
+    fn databases(&self) -> Vec<Arc<Database>> {
+        let catalog = self.cluster.catalog();
+        catalog.databases.values().filter(|database| self.has_database(&database.name)).cloned().collect()
+    }
+
+    fn has_database(&self, name: &str) -> bool {
+        self.database.as_ref().is_none_or(|wanted| wanted == name)
+    }
+
+    fn vgroups(&self) -> Vec<(Arc<Database>, VgroupId)> {
+        let of = |database: &Arc<Database>| {
+            database.vgroups.iter().map(|vgroup| (database.clone(), vgroup.id)).collect::<Vec<_>>()
+        };
+        self.databases().iter().flat_map(of).collect()
+    }
+
+    /// A vnode that cannot answer is shown with the reason as its fault, since that is when these tables are read.
+    async fn status(&self, vgroup: VgroupId) -> VnodeStatus {
+        let status = self.cluster.vnode_status(vgroup).await;
+        status.unwrap_or_else(|error| VnodeStatus { fault: Some(error.message), ..VnodeStatus::default() })
+    }
+}
+
+fn ready(rows: impl IntoIterator<Item = Row>) -> RowStream {
+    stream::iter([Ok(rows.into_iter().collect())]).boxed_local()
+}
+
+/// Builds a [`Row`] from anything that is a [`Cell`].
+macro_rules! row {
+    ($($cell:expr),* $(,)?) => { vec![$($crate::system::Cell::value($cell)),*] };
+}
+pub(crate) use row;
+
+/// What a system table's cell can be made from. Every integer is signed unless it is wrapped as a [`Value`].
+pub(crate) trait Cell {
+    fn value(self) -> Value;
+}
+
+macro_rules! cells {
+    ($($($type:ty),+ => $convert:expr;)*) => {$($(
+        impl Cell for $type {
+            fn value(self) -> Value {
+                $convert(self)
+            }
+        }
+    )+)*};
+}
+
+cells! {
+    Value, &str, String => Value::from;
+    &String => |text: &String| Value::from(text.as_str());
+    bool => Value::Bool;
+    i64 => Value::Int;
+    i32, u32, u64, usize => |integer| Value::Int(integer as i64);
+}
+
+impl<T: Cell> Cell for Option<T> {
+    fn value(self) -> Value {
+        self.map_or(Value::Null, T::value)
+    }
+}
+
+const NULL: Value = Value::Null;
+
+const fn text(name: &'static str) -> SystemColumn {
+    (name, DataType::VarChar(limits::COLUMN_NAME_BYTES_MAX as u32))
+}
+
+const fn long_text(name: &'static str) -> SystemColumn {
+    (name, DataType::VarChar(limits::COLUMN_LENGTH_MAX))
+}
+
+macro_rules! column_types {
+    ($($constructor:ident => $data_type:ident),*) => {$(
+        const fn $constructor(name: &'static str) -> SystemColumn {
+            (name, DataType::$data_type)
+        }
+    )*};
+}
+
+column_types!(time => Timestamp, flag => Bool, tiny => TinyInt, small => SmallInt, int => Int, big => BigInt, unsigned => UBigInt);

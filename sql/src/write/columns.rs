@@ -1,0 +1,238 @@
+//! Writes rows that arrive as columns: from a driver, or from the query of an INSERT.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use futures_util::TryStreamExt;
+use tidemill_core::catalog::{Database, Supertable};
+use tidemill_core::runtime::yield_if_needed;
+use tidemill_core::table::Tags;
+use tidemill_core::{Batch, Column, DataType, Precision, Result, Value, Values, bail, error};
+
+use super::ValueReader;
+use super::cell::{Cell, Given};
+use super::insert::{CELLS_PER_SLICE, Destination, names};
+use super::layout::Layout;
+use super::values::pack_tags;
+use super::writer::{self, Writer};
+use crate::ast::{InsertTarget, Query};
+use crate::define::describe_child;
+use crate::time::{Calendar, LocalTime};
+use crate::{Outcome, Session, query};
+
+/// How much of a query's result is gathered for one write, and so for one sync of each log.
+const GATHERED_BYTES: usize = 4 << 20;
+
+/// Rows for one or more tables. Every name is exact: no case is folded.
+#[derive(Debug, Clone, Default)]
+pub struct ColumnInsert {
+    /// `None` is the session's.
+    pub database: Option<String>,
+    /// If given, missing tables are created as its children.
+    pub supertable: Option<String>,
+    /// The names of the batch's columns. None means all of the table's, in order.
+    pub columns: Vec<String>,
+    /// Consecutive runs of the batch's rows. A table may come twice.
+    pub tables: Vec<TableRows>,
+    /// In the columns' own physical types, with timestamps in the database's ticks.
+    pub rows: Batch,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct TableRows {
+    pub name: String,
+    /// All of them in order, or none for NULLs. They count only if the table is created.
+    pub tags: Vec<Value>,
+    pub rows: u32,
+}
+
+/// Turns the rows of a batch into cells.
+struct RowSource<'a> {
+    batch: &'a Batch,
+    local: LocalTime,
+    cells: Vec<Cell<'a>>,
+    next_row: usize,
+}
+
+impl<'a> RowSource<'a> {
+    fn new(batch: &'a Batch, database: &Database, session: &Session) -> Self {
+        let local = Calendar::new(database.options.precision, &session.zone).local_time();
+        Self { batch, local, cells: Vec::new(), next_row: 0 }
+    }
+
+    /// Writes the next `count` rows, whose columns are of the given types.
+    async fn write(
+        &mut self,
+        count: usize,
+        types: &[DataType],
+        (database, destination): &(Arc<Database>, Destination),
+        layout: &Rc<Layout>,
+        writer: &mut Writer,
+    ) -> Result<()> {
+        let rows_per_slice = CELLS_PER_SLICE.div_ceil(types.len()).next_power_of_two();
+        for row in self.next_row..self.next_row + count {
+            self.cells.clear();
+            for ((column, &own_type), field) in self.batch.columns.iter().zip(types).zip(&layout.fields) {
+                self.cells.push(Given::from_column(column, row, own_type).into_cell(
+                    &field.name,
+                    field.data_type,
+                    &mut self.local,
+                )?);
+            }
+            destination.add_row(writer, database, layout, &self.cells)?;
+            if (row + 1) & (rows_per_slice - 1) == 0 {
+                yield_if_needed().await;
+            }
+        }
+        self.next_row += count;
+        Ok(())
+    }
+}
+
+impl Session {
+    /// Writes a columnar batch under the rules of INSERT, and gives the number of distinct keys in it.
+    pub async fn insert_columns(&mut self, insert: ColumnInsert) -> Result<u64> {
+        let (session, now_nanos) = (&*self, self.cluster.now_nanos());
+        let ColumnInsert { columns, tables, rows: batch, .. } = &insert;
+        if !batch.is_well_formed() || tables.iter().map(|table| table.rows as usize).sum::<usize>() != batch.rows {
+            bail!(BAD_PARAMETER, "the batch's columns and its tables' runs must all have {} rows", batch.rows);
+        }
+        let build = async |writer: &mut Writer| {
+            let database = session.user_database(insert.database.as_deref())?;
+            let mut source = RowSource::new(batch, &database, session);
+            let destinations = match &insert.supertable {
+                Some(supertable) => {
+                    children(&database, database.supertable(supertable)?, tables, &mut source.local, writer)?
+                }
+                None => {
+                    let names: Vec<_> = tables.iter().map(|table| table.name.as_str()).collect();
+                    session.existing_destinations(&database, &names, writer).await?
+                }
+            };
+            let mut last: Option<(_, Rc<Layout>, Vec<DataType>)> = None;
+            for (table, destination) in tables.iter().zip(&destinations) {
+                let schema = destination.1.shared_schema();
+                let (_, layout, types) =
+                    match last.take().filter(|(earlier, ..)| schema.is_some() && *earlier == schema) {
+                        Some(same) => same,
+                        None => {
+                            let layout = destination.1.layout(columns.iter().map(String::as_str))?;
+                            let types = native_types(batch, &layout)?;
+                            (schema, layout, types)
+                        }
+                    };
+                source.write(table.rows as usize, &types, destination, &layout, writer).await?;
+                last = Some((schema, layout, types));
+            }
+            Ok(())
+        };
+        writer::write(&*session.cluster, now_nanos, build).await
+    }
+
+    /// INSERT ... SELECT. It writes as it reads, so a failure may leave the earlier rows written.
+    pub(crate) async fn insert_query(&self, sql: &str, target: &InsertTarget, query: &Query) -> Result<Outcome> {
+        let mut result = query::select(self, sql, query).await?;
+        let types: Vec<_> = result.fields.iter().map(|field| field.data_type).collect();
+        let (mut rows, mut warnings, mut has_ended) = (0, Vec::new(), false);
+        let precision = self.user_database(target.table.database.as_deref())?.options.precision;
+        // The first write is empty, so that a wrong target is refused before the query does any work.
+        let mut gathered = Batch::empty(types.iter().copied());
+        loop {
+            let now_nanos = self.cluster.now_nanos();
+            let build = async |writer: &mut Writer| {
+                let (targets, mut reader) = (std::slice::from_ref(target), ValueReader::new(self, sql, now_nanos));
+                let destination = self.destinations(sql, targets, writer, &mut reader, &mut warnings).await?.remove(0);
+                let layout = destination
+                    .1
+                    .layout(names(target))
+                    .and_then(|layout| check_width(types.len(), &layout).map(|()| layout));
+                let layout = layout.map_err(|error| target.table.span.locate(sql, error))?;
+                RowSource::new(&gathered, &destination.0, self)
+                    .write(gathered.rows, &types, &destination, &layout, writer)
+                    .await
+            };
+            rows += writer::write(&*self.cluster, now_nanos, build).await?;
+            if has_ended {
+                return Ok(Outcome::Affected { rows, warnings });
+            }
+            gathered = Batch::empty(types.iter().copied());
+            while !has_ended && gathered.size_bytes() < GATHERED_BYTES {
+                match result.batches.try_next().await? {
+                    Some(batch) => gathered.extend_from(&batch, 0..batch.rows),
+                    None => has_ended = true,
+                }
+            }
+            let timestamps = gathered.columns.iter_mut().zip(&types).filter(|(_, own)| **own == DataType::Timestamp);
+            timestamps.for_each(|(column, _)| convert_ticks(column, result.precision, precision));
+        }
+    }
+}
+
+fn children(
+    database: &Arc<Database>,
+    supertable: &Arc<Supertable>,
+    tables: &[TableRows],
+    local: &mut LocalTime,
+    writer: &mut Writer,
+) -> Result<Vec<(Arc<Database>, Destination)>> {
+    let now_nanos = writer.now_nanos;
+    let child = |table: &TableRows| {
+        let describe = || {
+            describe_child(database, supertable, &table.name, native_tags(supertable, &table.tags, local)?, now_nanos)
+        };
+        let handle = writer.child(database, supertable, &table.name, describe)?;
+        Ok((database.clone(), Destination::Child(handle, supertable.clone())))
+    };
+    tables.iter().map(child).collect()
+}
+
+fn native_tags(supertable: &Supertable, values: &[Value], local: &mut LocalTime) -> Result<Tags> {
+    let tags = &supertable.schema.tags;
+    if !values.is_empty() && values.len() != tags.len() {
+        bail!(TAG_COUNT, "`{}` has {} tags, and {} were given", supertable.name, tags.len(), values.len());
+    }
+    let cells = tags
+        .iter()
+        .zip(values)
+        .map(|(tag, value)| Given::from_value(value.clone(), tag.data_type).into_cell(&tag.name, tag.data_type, local));
+    Ok(pack_tags(tags.iter().zip(&cells.collect::<Result<Vec<_>>>()?)))
+}
+
+fn check_width(given: usize, layout: &Layout) -> Result<()> {
+    if given != layout.fields.len() {
+        bail!(
+            COLUMN_COUNT,
+            "{given} columns were given for {}; name the columns that they are for",
+            layout.fields.len()
+        );
+    }
+    Ok(())
+}
+
+/// A driver's batch carries no types: each column is taken to be of its field's.
+fn native_types(batch: &Batch, layout: &Layout) -> Result<Vec<DataType>> {
+    check_width(batch.columns.len(), layout)?;
+    let types = batch.columns.iter().zip(&layout.fields).map(|(column, field)| {
+        let fits = column.physical() == field.data_type.physical() || (0..batch.rows).all(|row| !column.is_valid(row));
+        fits.then_some(field.data_type).ok_or_else(|| {
+            error!(
+                BAD_INSERT_VALUE,
+                "`{}` is {}, and was given {:?} values",
+                field.name,
+                field.data_type,
+                column.physical()
+            )
+        })
+    });
+    types.collect()
+}
+
+/// A time that the finer precision cannot hold saturates, and is then refused as a key.
+fn convert_ticks(column: &mut Column, from: Precision, to: Precision) {
+    let (from, to) = (from.nanos_per_tick(), to.nanos_per_tick());
+    if let (Values::Int(ticks), true) = (&mut column.values, from != to) {
+        for tick in ticks {
+            *tick = if from > to { tick.saturating_mul(from / to) } else { tick.div_euclid(to / from) };
+        }
+    }
+}

@@ -1,0 +1,17 @@
+//! INSERT and DELETE. A vnode checks no type, length or timestamp, so everything is checked here.
+//!
+//! Invariant: a statement's values are all converted before the first is sent, so a bad one writes nothing and creates
+//! no table. After that each vgroup commits on its own.
+
+mod cell;
+mod columns;
+mod delete;
+mod insert;
+mod known_tables;
+mod layout;
+mod values;
+mod writer;
+
+pub use columns::{ColumnInsert, TableRows};
+pub(crate) use known_tables::forget_all as forget_known_tables;
+pub(crate) use values::ValueReader;
