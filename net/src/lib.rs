@@ -1,8 +1,10 @@
 //! Wire formats and the client driver.
 
 pub mod credentials;
+pub mod driver;
 pub mod encoding;
 pub mod gzip;
 pub mod json;
 pub mod line;
+pub mod native;
 pub mod spelling;

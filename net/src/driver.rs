@@ -1,0 +1,333 @@
+//! A blocking client of the native protocol.
+//!
+//! ```no_run
+//! use tidemill_net::driver::{Client, Settings};
+//!
+//! let mut client = Client::connect(&Settings::default())?;
+//! client.execute("CREATE DATABASE IF NOT EXISTS power")?;
+//! for batch in client.query("SHOW DATABASES")? {
+//!     println!("{:?}", batch?.columns[0]);
+//! }
+//! # Ok::<(), tidemill_core::Error>(())
+//! ```
+//!
+//! Invariant: a client is either in step with the server or closed. It never reconnects or repeats by itself,
+//! because only the caller knows whether that is safe.
+
+use std::io::{self, BufReader, ErrorKind, Read, Write};
+use std::net::{TcpStream, ToSocketAddrs};
+use std::time::{Duration, Instant};
+
+use rkyv::util::AlignedVec;
+use tidemill_core::frame::{self, Frame, FrameError, HEADER_BYTES};
+use tidemill_core::{Batch, Error, Result, bail, error};
+
+use crate::native::{self, Affected, Heading, Insert, Lines, Login, Reply, Request, Statement, Welcome, Written};
+
+/// How often a client that is waiting looks at its deadline and its interruption.
+const WAKE_INTERVAL: Duration = Duration::from_millis(100);
+/// A reply's buffer grows by this much at a time, so that a wrong length cannot exhaust memory by itself.
+const READ_STEP_BYTES: usize = 4 << 20;
+
+#[derive(Clone)]
+pub struct Settings {
+    pub host: String,
+    pub port: u16,
+    pub user: String,
+    pub password: String,
+    pub database: Option<String>,
+    /// The zone in which SQL is evaluated: an IANA name or a POSIX rule. By default the server's.
+    pub zone: Option<String>,
+    /// For connecting, and again for logging in.
+    pub connect_timeout: Duration,
+    /// How long to wait for each part of a reply before giving the connection up. By default, for ever.
+    pub reply_timeout: Option<Duration>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            host: "127.0.0.1".to_owned(),
+            port: native::DEFAULT_PORT,
+            user: "root".to_owned(),
+            password: "taosdata".to_owned(),
+            database: None,
+            zone: None,
+            connect_timeout: Duration::from_secs(10),
+            reply_timeout: None,
+        }
+    }
+}
+
+/// A request in its frame, which can be sent again without being built again.
+pub struct Prepared(Frame<Request>);
+
+impl Prepared {
+    pub fn sql(sql: impl Into<String>) -> Result<Self> {
+        let sql = sql.into();
+        Self::new(sql.len(), Request::Sql(Statement { sql }.into()))
+    }
+
+    pub fn insert(insert: Insert) -> Result<Self> {
+        insert.check_shape()?;
+        let table_bytes = insert.tables.iter().map(|table| 32 + table.name.len() + 48 * table.tags.len());
+        Self::new(insert.rows.size_bytes() + table_bytes.sum::<usize>(), Request::Insert(insert.into()))
+    }
+
+    pub fn lines(lines: Lines) -> Result<Self> {
+        Self::new(lines.text.len(), Request::WriteLines(lines.into()))
+    }
+
+    fn new(estimated_bytes: usize, request: Request) -> Result<Self> {
+        let fits = |bytes| bytes <= native::REQUEST_BYTES_MAX;
+        let frame = fits(estimated_bytes / 2).then(|| Frame::with_capacity(&request, estimated_bytes + 1024));
+        frame.filter(|frame| fits(frame.as_bytes().len() - HEADER_BYTES)).map(Self).ok_or_else(native::request_too_long)
+    }
+
+    pub fn size_bytes(&self) -> usize {
+        self.0.as_bytes().len()
+    }
+}
+
+pub enum Outcome<'a> {
+    Affected(Affected),
+    Rows(Rows<'a>),
+    Written(Written),
+}
+
+pub struct Client {
+    link: Link,
+    welcome: Welcome,
+    database: Option<String>,
+}
+
+impl Client {
+    pub fn connect(settings: &Settings) -> Result<Self> {
+        let Settings { host, port, user, password, database, zone, connect_timeout, reply_timeout } = settings.clone();
+        let stream = open(&host, port, connect_timeout).map_err(|fault| {
+            error!(UNREACHABLE, "cannot connect to {host}:{port}: {fault}; check that `tidemill serve` listens there")
+        })?;
+        let stream = Some(BufReader::with_capacity(64 << 10, stream));
+        let mut link = Link { stream, timeout: Some(connect_timeout), interrupted: None, cancelled: false };
+        let login = Login { version: native::PROTOCOL_VERSION, user, password, database: database.clone(), zone };
+        link.send(&Frame::new(&Request::Login(login.into())))?;
+        let Reply::Welcome(welcome) = link.receive()? else { return Err(link.out_of_step()) };
+        link.timeout = reply_timeout;
+        Ok(Self { link, welcome: *welcome, database })
+    }
+
+    pub fn welcome(&self) -> &Welcome {
+        &self.welcome
+    }
+
+    /// The database that was given at the login, or chosen by USE since.
+    pub fn database(&self) -> Option<&str> {
+        self.database.as_deref()
+    }
+
+    /// Whether the connection is lost, so that every request fails.
+    pub fn is_closed(&self) -> bool {
+        self.link.stream.is_none()
+    }
+
+    /// Cancels a statement as soon as `interrupted` holds. It is asked at least ten times a second.
+    pub fn cancel_when(&mut self, interrupted: impl Fn() -> bool + Send + 'static) {
+        self.link.interrupted = Some(Box::new(interrupted));
+    }
+
+    /// Runs a statement that gives no rows.
+    pub fn execute(&mut self, sql: &str) -> Result<Affected> {
+        match self.send(&Prepared::sql(sql)?)? {
+            Outcome::Affected(affected) => Ok(affected),
+            _ => bail!(INVALID_OPERATION, "the statement gives rows; run it with `query`"),
+        }
+    }
+
+    pub fn query(&mut self, sql: &str) -> Result<Rows<'_>> {
+        match self.send(&Prepared::sql(sql)?)? {
+            Outcome::Rows(rows) => Ok(rows),
+            _ => bail!(INVALID_OPERATION, "the statement was carried out, but gives no rows; run it with `execute`"),
+        }
+    }
+
+    /// Returns the number of rows stored.
+    pub fn insert(&mut self, insert: Insert) -> Result<u64> {
+        match self.send(&Prepared::insert(insert)?)? {
+            Outcome::Affected(affected) => Ok(affected.rows),
+            _ => Err(unexpected_reply()),
+        }
+    }
+
+    /// Stores the good lines and reports the bad ones.
+    pub fn write_lines(&mut self, lines: Lines) -> Result<Written> {
+        match self.send(&Prepared::lines(lines)?)? {
+            Outcome::Written(written) => Ok(written),
+            _ => Err(unexpected_reply()),
+        }
+    }
+
+    /// Sends any request.
+    pub fn send(&mut self, request: &Prepared) -> Result<Outcome<'_>> {
+        self.link.cancelled = false;
+        self.link.send(&request.0)?;
+        match self.link.receive()? {
+            Reply::Affected(affected) => {
+                self.database.clone_from(&affected.database);
+                Ok(Outcome::Affected(*affected))
+            }
+            Reply::Heading(heading) => Ok(Outcome::Rows(Rows { heading: *heading, link: Some(&mut self.link) })),
+            Reply::Written(written) => Ok(Outcome::Written(*written)),
+            _ => Err(self.link.out_of_step()),
+        }
+    }
+}
+
+/// A result's batches, as they arrive. A result that fails midway ends in an error. Dropping it cancels the rest.
+pub struct Rows<'a> {
+    heading: Heading,
+    /// `None` once the result has ended.
+    link: Option<&'a mut Link>,
+}
+
+impl Rows<'_> {
+    pub fn heading(&self) -> &Heading {
+        &self.heading
+    }
+
+    /// All remaining rows, in one batch.
+    pub fn gather(self) -> Result<Batch> {
+        let mut all = Batch::empty(self.heading.fields.iter().map(|field| field.data_type));
+        for batch in self {
+            let batch = batch?;
+            all.extend_from(&batch, 0..batch.rows);
+        }
+        Ok(all)
+    }
+}
+
+impl Iterator for Rows<'_> {
+    type Item = Result<Batch>;
+
+    fn next(&mut self) -> Option<Result<Batch>> {
+        let link = self.link.take()?;
+        match link.receive() {
+            Ok(Reply::Batch(batch)) if self.heading.describes(&batch) => {
+                self.link = Some(link);
+                Some(Ok(*batch))
+            }
+            Ok(Reply::End) => None,
+            Ok(_) => Some(Err(link.out_of_step())),
+            Err(error) => Some(Err(error)),
+        }
+    }
+}
+
+impl Drop for Rows<'_> {
+    fn drop(&mut self) {
+        if self.link.as_mut().is_some_and(|link| link.cancel().is_ok()) {
+            self.for_each(drop);
+        }
+    }
+}
+
+fn open(host: &str, port: u16, timeout: Duration) -> io::Result<TcpStream> {
+    let mut outcome = Err(io::Error::new(ErrorKind::NotFound, "the name has no address"));
+    for address in (host, port).to_socket_addrs()? {
+        outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, timeout));
+    }
+    let stream = outcome?;
+    stream.set_nodelay(true)?;
+    stream.set_read_timeout(Some(WAKE_INTERVAL))?;
+    Ok(stream)
+}
+
+fn unexpected_reply() -> Error {
+    error!(BAD_MESSAGE, "the server's reply does not fit the request")
+}
+
+/// Frames to and from the server.
+struct Link {
+    /// `None` once it has failed.
+    stream: Option<BufReader<TcpStream>>,
+    timeout: Option<Duration>,
+    interrupted: Option<Box<dyn Fn() -> bool + Send>>,
+    /// Whether the current request has been cancelled.
+    cancelled: bool,
+}
+
+impl Link {
+    fn send(&mut self, request: &Frame<Request>) -> Result<()> {
+        let written = self.stream()?.get_mut().write_all(request.as_bytes());
+        written.map_err(|fault| self.lost(&fault))
+    }
+
+    fn cancel(&mut self) -> Result<()> {
+        if std::mem::replace(&mut self.cancelled, true) { Ok(()) } else { self.send(&Frame::new(&Request::Cancel)) }
+    }
+
+    /// Turns [`Reply::Failed`] into its error.
+    fn receive(&mut self) -> Result<Reply> {
+        let mut header = [0; HEADER_BYTES];
+        self.fill(&mut header)?;
+        let frame_bytes = HEADER_BYTES + frame::body_len(&header).map_err(|fault| self.garbled(fault))?;
+        let mut bytes = AlignedVec::new();
+        bytes.extend_from_slice(&header);
+        while bytes.len() < frame_bytes {
+            let filled = bytes.len();
+            bytes.resize(frame_bytes.min(filled + READ_STEP_BYTES), 0);
+            self.fill(&mut bytes[filled..])?;
+        }
+        match Frame::<Reply>::verify(bytes).map_err(|fault| self.garbled(fault))?.to_message() {
+            Reply::Failed(error) => Err(*error),
+            reply => Ok(reply),
+        }
+    }
+
+    fn fill(&mut self, mut buffer: &mut [u8]) -> Result<()> {
+        let started = Instant::now();
+        while !buffer.is_empty() {
+            if self.interrupted.as_ref().is_some_and(|interrupted| interrupted()) {
+                self.cancel()?;
+            }
+            match self.stream()?.read(buffer) {
+                Ok(0) => return Err(self.lost(&"the server closed it")),
+                Ok(length) => buffer = &mut buffer[length..],
+                Err(fault) if !matches!(fault.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
+                    return Err(self.lost(&fault));
+                }
+                Err(_) => {
+                    if let Some(timeout) = self.timeout.filter(|&timeout| started.elapsed() > timeout) {
+                        return Err(self.close(error!(TIMED_OUT, "the server did not answer within {timeout:?}")));
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn stream(&mut self) -> Result<&mut BufReader<TcpStream>> {
+        self.stream.as_mut().ok_or_else(|| error!(UNREACHABLE, "the connection is closed; connect again"))
+    }
+
+    fn lost(&mut self, cause: &dyn std::fmt::Display) -> Error {
+        self.close(error!(UNREACHABLE, "the connection was lost ({cause}); the request may or may not have been run"))
+    }
+
+    fn garbled(&mut self, fault: FrameError) -> Error {
+        self.close(match fault {
+            FrameError::NotAFrame => {
+                error!(BAD_MESSAGE, "that is not a native port, such as {}; check the port", native::DEFAULT_PORT)
+            }
+            other => other.into(),
+        })
+    }
+
+    fn out_of_step(&mut self) -> Error {
+        self.close(unexpected_reply())
+    }
+
+    fn close(&mut self, error: Error) -> Error {
+        self.stream = None;
+        error
+    }
+}
