@@ -2,6 +2,7 @@
 
 mod check;
 mod serve;
+mod shell;
 
 use std::process::ExitCode;
 
@@ -22,6 +23,10 @@ struct Cli {
 enum Command {
     /// Run a node.
     Serve(serve::Arguments),
+    /// Run SQL, interactively or from a script.
+    Sql(shell::Arguments),
+    /// Generate load and measure how fast it is taken in.
+    Bench(Box<tidemill_bench::Arguments>),
     /// Verify a stopped node's data folder, and salvage what is intact.
     Check(check::Arguments),
 }
@@ -31,6 +36,8 @@ type Failure = Box<dyn std::error::Error + Send + Sync>;
 fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Serve(arguments) => serve::run(arguments),
+        Command::Sql(arguments) => shell::run(arguments),
+        Command::Bench(arguments) => tidemill_bench::run(*arguments).map(|()| ExitCode::SUCCESS),
         Command::Check(arguments) => check::run(arguments),
     };
     outcome.unwrap_or_else(|failure| {
