@@ -27,6 +27,15 @@ pub fn find_zone(name: &str) -> Result<TimeZone> {
     zone.map_err(|_| error!(BAD_PARAMETER, "{name:?} is not a time zone; name one such as Asia/Shanghai"))
 }
 
+/// A name for [`find_zone`]. A zone that has none is given by its present offset.
+pub fn zone_name(zone: &TimeZone) -> String {
+    zone.iana_name().map(str::to_owned).unwrap_or_else(|| {
+        let minutes = zone.to_offset(jiff::Timestamp::now()).seconds() / 60;
+        // POSIX counts westwards.
+        format!("UTC{}{}:{:02}", if minutes > 0 { '-' } else { '+' }, minutes.abs() / 60, minutes.abs() % 60)
+    })
+}
+
 #[derive(Archive, Serialize, Deserialize)]
 pub enum Request {
     /// The first request of a connection, and only the first.
@@ -119,6 +128,8 @@ pub struct Affected {
     pub warnings: Vec<String>,
     /// The connection's database from now on.
     pub database: Option<String>,
+    /// The connection's time zone, if the statement changed it.
+    pub zone: Option<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Archive, Serialize, Deserialize)]
@@ -225,7 +236,9 @@ mod tests {
         vec![
             Reply::Welcome(Welcome { version: 1, server_version: "0.1.0".into(), connection: 9 }.into()),
             Reply::Failed(error.into()),
-            Reply::Affected(Affected { rows: 1, warnings: vec!["w".into()], database: Some("db".into()) }.into()),
+            Reply::Affected(
+                Affected { rows: 1, warnings: vec!["w".into()], database: Some("db".into()), zone: None }.into(),
+            ),
             Reply::Heading(Heading { fields, precision: Precision::Micros }.into()),
             Reply::Batch(batch().into()),
             Reply::End,
@@ -236,6 +249,14 @@ mod tests {
     fn frames() -> Vec<Vec<u8>> {
         let requests = requests().into_iter().map(|request| Frame::new(&request).as_bytes().to_vec());
         requests.chain(replies().iter().map(|reply| Frame::new(reply).as_bytes().to_vec())).collect()
+    }
+
+    #[test]
+    fn a_zone_without_a_name_keeps_its_offset() {
+        for seconds in [-12_600, 0, 20_700] {
+            let zone = find_zone(&zone_name(&TimeZone::fixed(jiff::tz::Offset::from_seconds(seconds).unwrap())));
+            assert_eq!(zone.unwrap().to_offset(jiff::Timestamp::UNIX_EPOCH).seconds(), seconds);
+        }
     }
 
     /// If this fails, released programs would break. Undo the change, or give it a new variant and version.

@@ -35,6 +35,20 @@ impl Front {
     }
 }
 
+/// The database that a client means by a name given outside SQL. It is exact if such a database exists, as one made
+/// by a line write may, and is otherwise read as SQL would read it.
+pub fn database_meant(session: &Session, name: &str) -> String {
+    match name.strip_prefix('`').and_then(|rest| rest.strip_suffix('`')) {
+        Some(quoted) => quoted.to_owned(),
+        None if name.bytes().any(|byte| byte.is_ascii_uppercase())
+            && session.cluster.catalog().database(name).is_err() =>
+        {
+            name.to_ascii_lowercase()
+        }
+        None => name.to_owned(),
+    }
+}
+
 /// The time taken does not tell how much of a guess was right.
 fn equal_in_constant_time(guess: &[u8], secret: &[u8]) -> bool {
     let differences = guess.iter().zip(secret.iter().cycle()).fold(0, |seen, (left, right)| seen | (left ^ right));

@@ -8,6 +8,7 @@ mod http;
 mod line_port;
 mod login;
 mod metrics;
+mod native;
 mod queries;
 
 use std::net::SocketAddr;
@@ -51,7 +52,7 @@ pub struct Front {
     clock: Rc<dyn Clock>,
     lines: Rc<LineIngest>,
     connections: Rc<Connections>,
-    queries: Queries,
+    queries: Rc<Queries>,
     refusal_log: LogBudget,
 }
 
@@ -66,7 +67,7 @@ impl Front {
         request_memory: MemoryPool,
     ) -> Self {
         let connections = Rc::new(Connections::new(core, clock.clone(), request_memory));
-        let queries = Queries::new(core, clock.clone(), settings.query_timeout);
+        let queries = Rc::new(Queries::new(core, clock.clone(), settings.query_timeout));
         Self { settings, cluster, clock, lines, connections, queries, refusal_log: LogBudget::default() }
     }
 
@@ -88,14 +89,15 @@ impl Front {
                 }
                 return match protocol {
                     Protocol::Http => http::turn_away(&self, socket, &error).await,
-                    Protocol::Native | Protocol::Lines => {}
+                    Protocol::Native => native::turn_away(&self, socket, error).await,
+                    Protocol::Lines => {}
                 };
             }
         };
         // Boxed, so that a connection is only as large as its own protocol's state.
         let speaking = match protocol {
             Protocol::Http => http::serve(&self, &connection, socket).boxed_local(),
-            Protocol::Native => return,
+            Protocol::Native => native::serve(&self, &connection, socket).boxed_local(),
             Protocol::Lines => line_port::serve(&self, &connection, socket).boxed_local(),
         };
         let overstaying = async {

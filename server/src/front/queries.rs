@@ -11,7 +11,7 @@ use std::time::Duration;
 use futures_lite::{FutureExt, future};
 use tidemill_core::runtime::{Clock, Signal};
 use tidemill_core::{Error, Result, bail, error};
-use tidemill_sql::{RunningQuery, Session};
+use tidemill_sql::RunningQuery;
 
 use super::{Ids, metrics};
 
@@ -38,8 +38,8 @@ struct Entry {
 }
 
 /// A statement's place in the list.
-pub struct Query<'a> {
-    queries: &'a Queries,
+pub struct Query {
+    queries: Rc<Queries>,
     entry: Rc<Entry>,
 }
 
@@ -48,19 +48,19 @@ impl Queries {
         Self { ids: Ids::new(core), clock, time_max, running: RefCell::default() }
     }
 
-    pub fn register(&self, connection: u64, session: &Session, sql: &str) -> Query<'_> {
+    pub fn register(self: &Rc<Self>, connection: u64, user: &str, client: &str, sql: &str) -> Query {
         let description = RunningQuery {
             id: self.ids.next(),
             connection,
-            user: session.user.clone(),
-            client: session.client.clone(),
+            user: user.to_owned(),
+            client: client.to_owned(),
             started_ms: self.clock.now_ms(),
             sql: sql[..sql.floor_char_boundary(SHOWN_BYTES_MAX)].to_owned(),
         };
         let entry = Rc::new(Entry { description, killed: Cell::new(false), changed: Signal::default() });
         self.running.borrow_mut().insert(entry.description.id, entry.clone());
         metrics::STATEMENTS.add(1);
-        Query { queries: self, entry }
+        Query { queries: self.clone(), entry }
     }
 
     pub fn running(&self) -> Vec<RunningQuery> {
@@ -75,7 +75,11 @@ impl Queries {
     }
 }
 
-impl Query<'_> {
+impl Query {
+    pub fn id(&self) -> u64 {
+        self.entry.description.id
+    }
+
     /// Does the statement's work until it ends, is killed, runs out of time or panics.
     pub async fn run<T>(self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let working = async {
@@ -99,8 +103,45 @@ impl Query<'_> {
     }
 }
 
-impl Drop for Query<'_> {
+impl Drop for Query {
     fn drop(&mut self) {
         self.queries.running.borrow_mut().remove(&self.entry.description.id);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::pin::pin;
+
+    use futures_lite::future::{block_on, poll_once};
+    use tidemill_core::Code;
+    use tidemill_core::runtime::ManualClock;
+
+    use super::*;
+
+    #[test]
+    fn a_statement_is_listed_until_it_is_killed_expires_or_is_dropped() {
+        let clock = Rc::new(ManualClock::new(0));
+        let queries = Rc::new(Queries::new(3, clock.clone(), Some(Duration::from_secs(1))));
+        let endless = |sql| queries.register(7, "root", "here", sql).run(future::pending::<Result<()>>());
+        let (killed, mut expiring, dropped) = (endless("a"), pin!(endless("b")), endless("c"));
+        let listed = queries.running();
+        assert_eq!(listed.iter().map(|query| query.sql.as_str()).collect::<String>(), "abc");
+
+        assert!(queries.kill(listed[0].id));
+        assert_eq!(block_on(killed).unwrap_err().code, Code::QUERY_KILLED);
+        assert_eq!(block_on(poll_once(&mut expiring)), None);
+        clock.advance(Duration::from_secs(1));
+        assert_eq!(block_on(expiring).unwrap_err().code, Code::TIMED_OUT);
+        drop(dropped);
+        assert!(queries.running().is_empty() && !queries.kill(listed[0].id));
+    }
+
+    #[test]
+    fn a_panic_becomes_an_error() {
+        let queries = Rc::new(Queries::new(0, Rc::new(ManualClock::new(0)), None));
+        let outcome = block_on(queries.register(1, "root", "here", "a").run::<()>(async { panic!("a bug") }));
+        assert_eq!(outcome.unwrap_err().code, Code::INTERNAL);
+        assert!(queries.running().is_empty());
     }
 }

@@ -105,12 +105,8 @@ fn connect(settings: &Settings) -> Result<Client, Error> {
 /// This machine's zone, by a name that the server can find too.
 fn local_zone_name() -> String {
     let zone = TimeZone::system();
-    let mut names = [zone.iana_name().map(str::to_owned), std::env::var("TZ").ok()].into_iter().flatten();
-    names.find(|name| native::find_zone(name).is_ok()).unwrap_or_else(|| {
-        // A zone file without a name: its present offset is all that can be told. POSIX counts westwards.
-        let minutes = zone.to_offset(jiff::Timestamp::now()).seconds() / 60;
-        format!("LOCAL{}{}:{:02}", if minutes > 0 { '-' } else { '+' }, minutes.abs() / 60, minutes.abs() % 60)
-    })
+    let rule = std::env::var("TZ").ok().filter(|rule| zone.iana_name().is_none() && native::find_zone(rule).is_ok());
+    rule.unwrap_or_else(|| native::zone_name(&zone))
 }
 
 /// Why no more statements are run. An error has been reported by then.
@@ -232,6 +228,9 @@ impl Shell {
             Ok(Outcome::Written(_)) => return Ok(Err(error!(BAD_MESSAGE, "the server took the statement for lines"))),
             Ok(Outcome::Affected(affected)) => {
                 affected.warnings.iter().for_each(|warning| report("warning", warning));
+                if let Some(Ok(zone)) = affected.zone.as_deref().map(native::find_zone) {
+                    (self.style.zone, self.settings.zone) = (zone, affected.zone);
+                }
                 format!("{} row(s) affected", affected.rows)
             }
             Ok(Outcome::Rows(rows)) => {

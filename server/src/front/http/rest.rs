@@ -22,6 +22,7 @@ use tidemill_sql::{Outcome, Session};
 use super::Progress;
 use super::reply::{self, Body, Piece, Refusal, Reply};
 use super::request::Request;
+use crate::front::login::database_meant;
 use crate::front::queries::{STATEMENT_BYTES_MAX, statement_too_long};
 use crate::front::{Connection, Front};
 
@@ -45,7 +46,7 @@ pub async fn sql(
     let answering = async {
         let user = front.log_in(request.credentials()?)?;
         let mut session = front.session(user, connection);
-        session.database = database.map(|name| database_name(&percent_decode_str(name).decode_utf8_lossy()));
+        session.database = database.map(|name| database_meant(&session, &percent_decode_str(name).decode_utf8_lossy()));
         let style = Style::requested(request, &mut session, started_nanos)?;
         let gzip = style.gzip;
         let statement = read_statement(connection, request).await?;
@@ -90,11 +91,6 @@ pub fn refuse(refusal: Refusal, timing_nanos: u64) -> Reply {
 
 fn nanos_since(clock: &dyn Clock, started_nanos: i64) -> u64 {
     (clock.now_nanos() - started_nanos).max(0) as u64
-}
-
-/// The name is exact, as it is in a line write's `db`. Clients may put it in backquotes.
-fn database_name(segment: &str) -> String {
-    segment.strip_prefix('`').and_then(|rest| rest.strip_suffix('`')).unwrap_or(segment).to_owned()
 }
 
 /// How the client wants its result written.
@@ -169,7 +165,7 @@ async fn produce(
 ) -> Option<Error> {
     let (deflater, memory) = (style.gzip.then(Deflater::default), statement.memory);
     let mut output = Output { text: Vec::with_capacity(4 << 10), deflater, pieces, streaming: false, memory };
-    let query = front.queries.register(connection.id, &session, &statement.text);
+    let query = front.queries.register(connection.id, &session.user, &session.client, &statement.text);
     let outcome = query.run(write_result(&mut session, &statement.text, &style, &mut output)).await;
     let timing_nanos = nanos_since(front.clock.as_ref(), style.started_nanos);
     match outcome {
