@@ -12,6 +12,7 @@ mod statement;
 mod tests;
 
 use lexer::{Kind, Token};
+pub use query::result_name;
 use tidemill_core::{Error, Result, bail, error};
 
 use crate::ast::{Name, Query, Span, Statement, TableName, ValuesAt};

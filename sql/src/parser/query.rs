@@ -167,24 +167,9 @@ impl Parser<'_> {
         let name = match (&alias, &expr.kind) {
             (Some(alias), _) => alias.clone(),
             (None, ExprKind::Column(column)) => column.name.clone(),
-            (None, _) => self.result_name(expr.span),
+            (None, _) => result_name(expr.span.text(self.sql)),
         };
         Ok(SelectItem { expr, alias, name })
-    }
-
-    /// The text as written, in lower case outside quotes.
-    fn result_name(&self, span: Span) -> String {
-        let text = span.text(self.sql);
-        let mut name = text[..text.floor_char_boundary(RESULT_NAME_BYTES_MAX)].to_owned();
-        let mut token = lexer::token_at(text, 0);
-        while token.span.start < name.len() {
-            if !matches!(token.kind, Kind::PlainString | Kind::EscapedString | Kind::QuotedName) {
-                let end = token.span.end.min(name.len());
-                name[token.span.start..end].make_ascii_lowercase();
-            }
-            token = lexer::token_at(text, token.span.end);
-        }
-        name
     }
 
     pub(super) fn alias(&mut self) -> Result<Option<String>> {
@@ -333,4 +318,18 @@ impl Parser<'_> {
     fn clause_argument(&mut self, word: &str) -> Result<Option<Expr>> {
         self.after(word, |parser| parser.parenthesised(Self::expr))
     }
+}
+
+/// The text as written, in lower case outside quotes.
+pub fn result_name(text: &str) -> String {
+    let mut name = text[..text.floor_char_boundary(RESULT_NAME_BYTES_MAX)].to_owned();
+    let mut token = lexer::token_at(text, 0);
+    while token.span.start < name.len() {
+        if !matches!(token.kind, Kind::PlainString | Kind::EscapedString | Kind::QuotedName) {
+            let end = token.span.end.min(name.len());
+            name[token.span.start..end].make_ascii_lowercase();
+        }
+        token = lexer::token_at(text, token.span.end);
+    }
+    name
 }

@@ -1,10 +1,24 @@
-//! The part of a plan that runs where the data is.
+//! SELECT: from a syntax tree to a plan, and from a plan to a stream of batches.
+//!
+//! `bind` resolves names and builds a [`plan::Plan`] in one pass. `exec` runs it: the part that is a [`Fragment`] on
+//! every vnode that can hold rows for it, and the rest on the coordinating core.
+
+mod bind;
+mod exec;
+mod explain;
+mod function;
+mod grid;
+mod plan;
+mod rows;
+mod scan;
+mod stage;
 
 use std::rc::Rc;
 
+pub use explain::explain;
 use rkyv::{Archive, Deserialize, Serialize};
+use tidemill_core::Result;
 use tidemill_core::frame::{Frame, Kind, Message};
-use tidemill_core::{Result, bail};
 
 use crate::{BatchStream, Rows, Session, Vnode, ast, listing};
 
@@ -12,6 +26,7 @@ use crate::{BatchStream, Rows, Session, Vnode, ast, listing};
 #[derive(Debug, Clone, Archive, Serialize, Deserialize)]
 pub enum Fragment {
     Listing(listing::Request),
+    Query(Box<plan::Remote>),
 }
 
 impl Message for Fragment {
@@ -21,13 +36,12 @@ impl Message for Fragment {
 pub fn execute_fragment(fragment: &Frame<Fragment>, vnode: Rc<dyn Vnode>) -> BatchStream {
     match fragment.to_message() {
         Fragment::Listing(request) => listing::execute(request, vnode),
+        Fragment::Query(remote) => exec::run_remote(*remote, vnode),
     }
 }
 
-pub async fn select(_: &Session, sql: &str, _: &ast::Query) -> Result<Rows> {
-    bail!(UNSUPPORTED, "cannot run `{sql}`")
-}
-
-pub async fn explain(_: &Session, sql: &str, _: &ast::Query, _analyze: bool, _verbose: bool) -> Result<Rows> {
-    bail!(UNSUPPORTED, "cannot run `{sql}`")
+/// Binds and plans a query of the text `sql`. No row is read until the batches are.
+pub async fn select(session: &Session, sql: &str, query: &ast::Query) -> Result<Rows> {
+    let bind::Planned { plan, fields, precision, .. } = bind::plan(session, sql, query).await?;
+    Ok(Rows { fields, precision, batches: exec::run(plan, &session.cluster) })
 }

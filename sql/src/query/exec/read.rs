@@ -1,0 +1,142 @@
+//! The three ways in which a scan's findings leave it: as tables, as rows, or as aggregates.
+
+use std::rc::Rc;
+
+use tidemill_core::memory::MemoryPool;
+use tidemill_core::runtime::yield_if_needed;
+use tidemill_core::scan::{BlockInfo, Latest, Summary};
+use tidemill_core::{Batch, Result};
+
+use super::aggregate::{Aggregator, Results};
+use super::scanner::Scanner;
+use super::streaming::placeholder;
+use super::{more_to_come, pull};
+use crate::BatchStream;
+use crate::query::function::{Aggregate, Call};
+use crate::query::rows::{BATCH_ROWS, append};
+use crate::query::scan::Access;
+use crate::query::stage::Aggregation;
+
+/// Where rows are wide, a batch ends here rather than at [`BATCH_ROWS`].
+const BATCH_BYTES: usize = 1 << 20;
+
+pub fn tables(mut scanner: Scanner) -> BatchStream {
+    pull(async move || Ok(scanner.load_tables().await?.map(|rows| Batch::new(std::mem::take(&mut scanner.keys), rows))))
+}
+
+/// Joins small blocks, so that what follows pays its costs once for many tables, but not beyond `rows_wanted`.
+pub fn rows(mut scanner: Scanner, rows_wanted: u64) -> BatchStream {
+    let enough = rows_wanted.min(BATCH_ROWS as u64 * 3 / 4) as usize;
+    let (mut pending, mut in_table) = (Batch::default(), false);
+    pull(async move || {
+        if !in_table && scanner.next_table().await?.is_none() {
+            return Ok((pending.rows > 0).then(|| std::mem::take(&mut pending)));
+        }
+        let block = scanner.next_block().await?;
+        in_table = block.is_some();
+        let Some(block) = block else { return more_to_come() };
+        let mut batch = scanner.read(block).await?;
+        if scanner.scan.descending {
+            batch = batch.take(&(0..batch.rows as u32).rev().collect::<Vec<_>>());
+        }
+        append(&mut pending, batch);
+        let is_full = pending.rows >= enough || pending.size_bytes() >= BATCH_BYTES;
+        if is_full { Ok(Some(std::mem::take(&mut pending))) } else { more_to_come() }
+    })
+}
+
+pub fn aggregate(scanner: Scanner, aggregation: Aggregation, pool: &MemoryPool) -> BatchStream {
+    let Access::Aggregate { by_table, latest } = scanner.scan.access else {
+        unreachable!("the scan feeds an aggregation")
+    };
+    let source = |call: &Call| match call.argument {
+        _ if !call.reads_summaries() || scanner.has_filter() => None,
+        Some(argument) => scanner.scan.outputs[argument].as_column().map(Some),
+        None => Some(None),
+    };
+    let summarised = aggregation.calls.iter().map(source).collect();
+    let spec = Rc::new(aggregation);
+    let mut feeder = Feeder { aggregator: Aggregator::new(spec.clone(), pool), scanner, spec, summarised, latest };
+    let (mut results, mut is_done): (Option<Results>, _) = (None, false);
+    pull(async move || {
+        if let Some(batch) = results.as_mut().map(Results::next).transpose()?.flatten() {
+            return Ok(Some(batch));
+        }
+        results = None;
+        if is_done {
+            return Ok(None);
+        }
+        match feeder.scanner.next_table().await? {
+            Some(table) => feeder.feed(table).await?,
+            None => is_done = true,
+        }
+        if is_done || feeder.aggregator.should_flush(by_table) {
+            results = Some(feeder.aggregator.flush());
+        }
+        more_to_come()
+    })
+}
+
+/// Feeds a scan's tables to an aggregator.
+struct Feeder {
+    scanner: Scanner,
+    aggregator: Aggregator,
+    spec: Rc<Aggregation>,
+    /// If summaries serve every call: the field that each reads, or `None` for one that counts rows.
+    summarised: Option<Vec<Option<usize>>>,
+    latest: Option<Latest>,
+}
+
+impl Feeder {
+    async fn feed(&mut self, table: usize) -> Result<()> {
+        let partition = self.aggregator.partition(&self.scanner.keys, table);
+        if let Some(wanted) = self.latest {
+            let batch = self.scanner.read_latest(wanted).await?;
+            return self.update(partition, batch);
+        }
+        while let Some(block) = self.scanner.next_block().await? {
+            if self.aggregator.is_settled(partition, block.range) {
+                self.scanner.count(|counts| counts.blocks_pruned += 1);
+                let mut rest = self.scanner.scan.range;
+                if self.scanner.scan.descending {
+                    rest.last = block.range.last
+                } else {
+                    rest.first = block.range.first
+                }
+                if self.aggregator.is_settled(partition, rest) {
+                    break;
+                }
+            } else if let Some(window) = self.aggregator.window_holding(block.range)
+                && let Some(summaries) = self.summaries(block).await?
+            {
+                self.aggregator.add_summaries(partition, window, &summaries);
+                self.scanner.summarised(block);
+            } else {
+                let batch = self.scanner.read(block).await?;
+                self.update(partition, batch)?;
+            }
+            yield_if_needed().await;
+        }
+        self.aggregator.count_memory()
+    }
+
+    fn update(&mut self, partition: u32, mut batch: Batch) -> Result<()> {
+        batch.columns.splice(0..0, (0..self.spec.keys).map(|_| placeholder()));
+        self.aggregator.update_partition(partition, &batch)
+    }
+
+    async fn summaries(&mut self, block: BlockInfo) -> Result<Option<Vec<Summary>>> {
+        let Some(fields) = &self.summarised else { return Ok(None) };
+        let mut summaries = Vec::with_capacity(fields.len());
+        for (field, call) in fields.iter().zip(&self.spec.calls) {
+            let summary = match *field {
+                Some(field) => self.scanner.summary(field).await?,
+                None => Some(Summary { non_null: block.rows, totals: None }),
+            };
+            let suffices = |it: &Summary| it.totals.is_some() || it.non_null == 0 || call.function == Aggregate::Count;
+            let Some(summary) = summary.filter(suffices) else { return Ok(None) };
+            summaries.push(summary);
+        }
+        Ok(Some(summaries))
+    }
+}

@@ -1,0 +1,367 @@
+//! Walks a vnode's tables and their blocks for one scan, decoding as little as it can.
+//!
+//! Tables are filtered by their tags a thousand at a time. A block is passed over if its summaries rule out the
+//! filter; otherwise the filter's columns are decoded first, and the rest only if some row passes.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use tidemill_core::runtime::yield_if_needed;
+use tidemill_core::scan::{BlockInfo, Latest, ScanSpec, Summary, Totals};
+use tidemill_core::table::TableMeta;
+use tidemill_core::{Batch, Column, Physical, Result, TableId, TimeRange, Value, Values};
+
+use super::cutoff::Leaders;
+use super::streaming::{placeholder, project};
+use crate::ast::CompareOp;
+use crate::expr::{Expr, Op};
+use crate::query::rows::column_of;
+use crate::query::scan::{Scan, ScanField, TIME_FIELD};
+use crate::{BlockCursor, Vnode};
+
+const TABLES_AT_ONCE: usize = 1024;
+
+/// What a scan did, for EXPLAIN ANALYZE. Blocks outside its time range never reach it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct ScanCounts {
+    pub tables: i64,
+    pub blocks_pruned: i64,
+    pub blocks_summarised: i64,
+    pub blocks_decoded: i64,
+    /// The rows that were decoded and passed the filter.
+    pub rows: i64,
+}
+
+impl ScanCounts {
+    pub fn numbers(self) -> [i64; 5] {
+        [self.tables, self.blocks_pruned, self.blocks_summarised, self.blocks_decoded, self.rows]
+    }
+
+    pub fn from_numbers([tables, blocks_pruned, blocks_summarised, blocks_decoded, rows]: [i64; 5]) -> Self {
+        Self { tables, blocks_pruned, blocks_summarised, blocks_decoded, rows }
+    }
+}
+
+impl From<ScanCounts> for Batch {
+    fn from(counts: ScanCounts) -> Self {
+        Self::new(vec![column_of(counts.numbers())], counts.numbers().len())
+    }
+}
+
+/// A comparison of a stored field with a constant, which every row that passes the filter meets.
+struct BlockTest {
+    field: usize,
+    op: CompareOp,
+    constant: Value,
+}
+
+impl BlockTest {
+    fn of(condition: &Expr) -> Option<Self> {
+        let (Op::Compare(op), [left, right]) = (&condition.op, condition.args.as_slice()) else { return None };
+        Some(Self { field: left.as_column()?, op: *op, constant: right.as_constant()?.clone() })
+    }
+
+    fn rules_out(&self, summary: Summary) -> bool {
+        let (min, max) = match summary.totals {
+            None => return summary.non_null == 0,
+            Some(Totals::Int { min, max, .. }) => (Value::Int(min), Value::Int(max)),
+            Some(Totals::UInt { min, max, .. }) => (Value::UInt(min), Value::UInt(max)),
+            Some(Totals::Float { min, max, .. }) => (Value::Float(min), Value::Float(max)),
+        };
+        let (least, greatest) = (min.cmp(&self.constant), max.cmp(&self.constant));
+        let straddles = least.is_lt() && greatest.is_gt();
+        min.physical() == self.constant.physical()
+            && !(straddles || self.op.accepts(least) || self.op.accepts(greatest))
+    }
+}
+
+pub struct Scanner {
+    pub scan: Scan,
+    vnode: Rc<dyn Vnode>,
+    spec: Rc<ScanSpec>,
+    /// For each field that is stored, its position in `spec`.
+    stored: Vec<Option<usize>>,
+    table_filter: Option<Expr>,
+    filter: Option<Expr>,
+    tests: Vec<BlockTest>,
+    filter_fields: Vec<usize>,
+    /// Those of the outputs that are not keys.
+    output_fields: Vec<usize>,
+    /// How many of the leading outputs are computed once for each table.
+    key_count: usize,
+    leaders: Option<Leaders>,
+    counts: Rc<Cell<ScanCounts>>,
+
+    unvisited: Option<std::vec::IntoIter<TableId>>,
+    /// The tables in hand: their ids, the fields that are not stored, and the keys.
+    ids: Vec<TableId>,
+    tables: Batch,
+    pub keys: Vec<Column>,
+    /// The position of the next table in hand.
+    next: usize,
+    cursor: Option<Box<dyn BlockCursor>>,
+}
+
+fn fields_of(exprs: &[Expr]) -> Vec<usize> {
+    let mut fields: Vec<usize> = exprs.iter().flat_map(Expr::columns).collect();
+    fields.sort_unstable();
+    fields.dedup();
+    fields
+}
+
+impl Scanner {
+    pub fn new(mut scan: Scan, key_count: usize, vnode: Rc<dyn Vnode>) -> Self {
+        let mut columns = Vec::new();
+        let position = |field: &ScanField| {
+            let ScanField::Stored(column) = *field else { return None };
+            columns.push(column);
+            Some(columns.len() - 1)
+        };
+        let stored: Vec<_> = scan.fields.iter().map(position).collect();
+        Self {
+            spec: Rc::new(ScanSpec { columns, range: scan.range, descending: scan.descending }),
+            tests: scan.filter.iter().filter_map(BlockTest::of).filter(|test| stored[test.field].is_some()).collect(),
+            filter_fields: fields_of(&scan.filter),
+            output_fields: fields_of(&scan.outputs[key_count..]),
+            table_filter: Expr::all(std::mem::take(&mut scan.table_filter)),
+            filter: Expr::all(std::mem::take(&mut scan.filter)),
+            leaders: scan.cutoff.as_ref().map(|cutoff| Leaders::new(cutoff, scan.descending)),
+            counts: Rc::default(),
+            unvisited: None,
+            ids: Vec::new(),
+            tables: Batch::default(),
+            keys: Vec::new(),
+            next: 0,
+            cursor: None,
+            scan,
+            vnode,
+            stored,
+            key_count,
+        }
+    }
+
+    pub fn counts(&self) -> Rc<Cell<ScanCounts>> {
+        self.counts.clone()
+    }
+
+    pub fn count(&self, change: impl FnOnce(&mut ScanCounts)) {
+        let mut counts = self.counts.get();
+        change(&mut counts);
+        self.counts.set(counts);
+    }
+
+    pub fn has_filter(&self) -> bool {
+        self.filter.is_some()
+    }
+
+    /// Takes the next tables in hand, and returns how many of them pass the tag conditions.
+    pub async fn load_tables(&mut self) -> Result<Option<usize>> {
+        if self.unvisited.is_none() {
+            self.unvisited = Some(self.vnode.tables(&self.scan.tables).await?.into_iter());
+        }
+        let Some(unvisited) = self.unvisited.as_mut().filter(|unvisited| unvisited.len() > 0) else { return Ok(None) };
+        let found = unvisited.take(TABLES_AT_ONCE).filter_map(|id| Some((id, self.vnode.table(id)?)));
+        let mut found: Vec<(TableId, Rc<TableMeta>)> = found.collect();
+        if let Some(filter) = &self.table_filter {
+            let passing = filter.select(&self.describe(&found, &filter.columns()))?;
+            found = passing.into_iter().map(|row| found[row as usize].clone()).collect();
+        }
+        let keys = &self.scan.outputs[..self.key_count];
+        self.tables =
+            self.describe(&found, &[fields_of(keys).as_slice(), &self.filter_fields, &self.output_fields].concat());
+        self.keys = keys.iter().map(|key| Ok(key.evaluate(&self.tables)?.into_owned())).collect::<Result<_>>()?;
+        (self.ids, self.next) = (found.iter().map(|(id, _)| *id).collect(), 0);
+        self.count(|counts| counts.tables += found.len() as i64);
+        Ok(Some(found.len()))
+    }
+
+    /// A row for each table, with those of the wanted fields that are not stored.
+    fn describe(&self, tables: &[(TableId, Rc<TableMeta>)], wanted: &[usize]) -> Batch {
+        let column = |(position, field): (usize, &ScanField)| match *field {
+            ScanField::Stored(_) => placeholder(),
+            _ if !wanted.contains(&position) => placeholder(),
+            ScanField::TableName => Values::Bytes(tables.iter().map(|(_, table)| &table.name).collect()).into(),
+            ScanField::TableNumber => column_of(tables.iter().map(|(id, _)| i64::from(id.0))),
+            ScanField::Tag(id, physical) => tag_column(tables.iter().map(|(_, table)| table.tag(id)), physical),
+        };
+        Batch { columns: self.scan.fields.iter().enumerate().map(column).collect(), rows: tables.len() }
+    }
+
+    /// Moves to the next table, and returns its row in `keys`.
+    pub async fn next_table(&mut self) -> Result<Option<usize>> {
+        self.cursor = None;
+        while self.next == self.ids.len() {
+            yield_if_needed().await;
+            if self.load_tables().await?.is_none() {
+                return Ok(None);
+            }
+        }
+        if let Some(leaders) = self.leaders.as_mut().filter(|leaders| leaders.per_table) {
+            leaders.forget();
+        }
+        self.next += 1;
+        Ok(Some(self.next - 1))
+    }
+
+    fn range(&self) -> TimeRange {
+        self.leaders.as_ref().map_or(self.scan.range, |leaders| self.scan.range.intersection(leaders.range))
+    }
+
+    /// The table's next block that may hold a wanted row.
+    pub async fn next_block(&mut self) -> Result<Option<BlockInfo>> {
+        let range = self.range();
+        if range.is_empty() {
+            return Ok(None);
+        }
+        if self.cursor.is_none() {
+            if self.spec.range != range {
+                Rc::make_mut(&mut self.spec).range = range;
+            }
+            self.cursor = Some(self.vnode.scan(self.ids[self.next - 1], self.spec.clone()).await?);
+        }
+        while let Some(block) = self.cursor().advance().await? {
+            let is_past_cutoff = !block.range.overlaps(range);
+            if !is_past_cutoff && !self.is_ruled_out().await? {
+                return Ok(Some(block));
+            }
+            self.count(|counts| counts.blocks_pruned += 1);
+            if is_past_cutoff {
+                break;
+            }
+            yield_if_needed().await;
+        }
+        Ok(None)
+    }
+
+    fn cursor(&mut self) -> &mut dyn BlockCursor {
+        self.cursor.as_deref_mut().expect("a table is open")
+    }
+
+    async fn is_ruled_out(&mut self) -> Result<bool> {
+        for test in 0..self.tests.len() {
+            if self.summary(self.tests[test].field).await?.is_some_and(|summary| self.tests[test].rules_out(summary)) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// The current block's summary of a field.
+    pub async fn summary(&mut self, field: usize) -> Result<Option<Summary>> {
+        let Some(column) = self.stored[field] else { return Ok(None) };
+        self.cursor().summary(column).await
+    }
+
+    /// Takes note of a block that was used without being decoded.
+    pub fn summarised(&mut self, block: BlockInfo) {
+        self.count(|counts| counts.blocks_summarised += 1);
+        if let Some(leaders) = &mut self.leaders {
+            leaders.observe(&[block.range.first]);
+        }
+    }
+
+    /// The outputs, less the keys, for the wanted rows of the current block.
+    pub async fn read(&mut self, block: BlockInfo) -> Result<Batch> {
+        let mut fields = Fields::new(self.scan.fields.len(), block.rows);
+        let mut selected = None;
+        for position in 0..self.filter_fields.len() {
+            self.load(&mut fields, self.filter_fields[position]).await?;
+        }
+        if let Some(filter) = &self.filter {
+            selected = Some(filter.select(&fields.batch)?).filter(|rows| rows.len() < block.rows);
+        }
+        if self.leaders.is_some() && selected.as_ref().is_none_or(|rows| !rows.is_empty()) {
+            self.load(&mut fields, TIME_FIELD).await?;
+            selected = self.cut_off(&fields.batch.columns[TIME_FIELD], selected);
+        }
+        let rows = selected.as_ref().map_or(block.rows, Vec::len);
+        self.count(|counts| {
+            (counts.blocks_decoded, counts.rows) = (counts.blocks_decoded + 1, counts.rows + rows as i64)
+        });
+        if rows == 0 {
+            return Ok(Batch::default());
+        }
+        for position in 0..self.output_fields.len() {
+            let field = self.output_fields[position];
+            if self.stored[field].is_some() {
+                self.load(&mut fields, field).await?;
+                if let Some(selected) = &selected {
+                    fields.batch.columns[field] = fields.batch.columns[field].take(selected);
+                }
+            }
+        }
+        self.outputs(Batch { columns: fields.batch.columns, rows })
+    }
+
+    async fn load(&mut self, fields: &mut Fields, field: usize) -> Result<()> {
+        if !std::mem::replace(&mut fields.loaded[field], true) {
+            fields.batch.columns[field] = match self.stored[field] {
+                Some(column) => self.cursor().read(column).await?,
+                None => self.repeated(field, fields.batch.rows),
+            };
+        }
+        Ok(())
+    }
+
+    fn repeated(&self, field: usize, rows: usize) -> Column {
+        let column = &self.tables.columns[field];
+        Column::repeated(column.physical(), &column.value(self.next - 1), rows)
+    }
+
+    /// Narrows a selection of rows, where `None` is all of them, to those that can be among the leaders.
+    fn cut_off(&mut self, times: &Column, selected: Option<Vec<u32>>) -> Option<Vec<u32>> {
+        let leaders = self.leaders.as_mut()?;
+        let taken = selected.as_ref().map(|rows| times.take(rows));
+        let times = taken.as_ref().unwrap_or(times).ints();
+        leaders.observe(times);
+        let kept = leaders.range.positions_in(times);
+        match selected {
+            Some(rows) => Some(rows[kept].to_vec()),
+            None => (kept.len() < times.len()).then(|| (kept.start as u32..kept.end as u32).collect()),
+        }
+    }
+
+    /// As [`Scanner::read`], for the table's newest rows. The scan has no filter, and its range no end.
+    pub async fn read_latest(&mut self, wanted: Latest) -> Result<Batch> {
+        let mut latest = self.vnode.latest(self.ids[self.next - 1], &self.spec.columns, wanted).await?;
+        let rows =
+            if latest.rows == 0 { 0..0 } else { self.scan.range.positions_in(latest.columns[TIME_FIELD].ints()) };
+        self.count(|counts| counts.rows += rows.len() as i64);
+        if rows.is_empty() {
+            return Ok(Batch::default());
+        }
+        if rows.len() < latest.rows {
+            latest = latest.slice(rows);
+        }
+        let mut stored = latest.columns.into_iter();
+        let columns =
+            self.stored.iter().map(|position| position.and_then(|_| stored.next()).unwrap_or_else(placeholder));
+        self.outputs(Batch { columns: columns.collect(), rows: latest.rows })
+    }
+
+    fn outputs(&self, mut fields: Batch) -> Result<Batch> {
+        for &field in self.output_fields.iter().filter(|&&field| self.stored[field].is_none()) {
+            fields.columns[field] = self.repeated(field, fields.rows);
+        }
+        project(fields, &self.scan.outputs[self.key_count..])
+    }
+}
+
+/// A block's fields, as far as they have been read.
+struct Fields {
+    batch: Batch,
+    loaded: Vec<bool>,
+}
+
+impl Fields {
+    fn new(count: usize, rows: usize) -> Self {
+        Self { batch: Batch { columns: vec![placeholder(); count], rows }, loaded: vec![false; count] }
+    }
+}
+
+/// A table that was created anew under another schema since the query was bound reads as NULL.
+fn tag_column(values: impl Iterator<Item = Value>, physical: Physical) -> Column {
+    let mut column = Column::new(physical);
+    values.for_each(|value| column.push(if value.physical() == Some(physical) { &value } else { &Value::Null }));
+    column
+}
