@@ -176,6 +176,12 @@ impl<T> Frame<T> {
     }
 }
 
+impl<T> AsRef<[u8]> for Frame<T> {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
 impl<T> Clone for Frame<T> {
     fn clone(&self) -> Self {
         Self { bytes: self.bytes.clone(), message: PhantomData }

@@ -1,3 +1,30 @@
-//! One vnode's log, cache blocks, file sets and table metadata.
+//! Storage: each vnode's log, cache blocks, file sets and tables, and the catalogue's log.
+//!
+//! It has not heard of SQL, sockets or other cores, and reaches the world only through the runtime's disk and clock.
+//! `docs/storage.md` says how the parts fit together.
 
+mod cache;
+mod catalog_store;
+mod cells;
+pub mod check;
 pub mod codec;
+mod file;
+mod folders;
+mod identity;
+mod log;
+mod memtable;
+mod read;
+mod resources;
+mod segment;
+pub mod spare;
+mod store;
+mod tables;
+mod version;
+mod vnode;
+
+pub use catalog_store::CatalogStore;
+pub use folders::{DataDir, DataDirs, LEVELS};
+pub use identity::Identity;
+pub use resources::{Memory, Resources, Settings};
+pub use store::{Scan, Store};
+pub use vnode::Vnode;

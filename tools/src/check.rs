@@ -1,10 +1,89 @@
 //! `tidemill check`.
 
 use std::process::ExitCode;
+use std::rc::Rc;
+
+use tidemill_core::catalog::Database;
+use tidemill_core::runtime::{self, SystemClock, UringDisk};
+use tidemill_core::{Result, TimeRange, VgroupId, bail};
+use tidemill_server::config::Given;
+use tidemill_server::{Budget, DataLock};
+use tidemill_storage::check::{Loss, check_vnode};
+use tidemill_storage::{CatalogStore, Identity, Resources, Settings};
+
+use crate::serve::{Location, start_logging};
 
 #[derive(clap::Args)]
-pub struct Arguments {}
+#[command(after_help = "Exits with 0 if the folder is sound or has been salvaged, and otherwise with 1.")]
+pub struct Arguments {
+    #[command(flatten)]
+    location: Location,
+    /// Rebuild damaged files from their intact parts, and keep the originals as *.damaged
+    #[arg(long, visible_alias = "repair")]
+    salvage: bool,
+}
 
-pub fn run(_arguments: Arguments) -> Result<ExitCode, crate::Failure> {
-    Err("this command is not built yet".into())
+pub fn run(Arguments { location, salvage }: Arguments) -> Result<ExitCode, crate::Failure> {
+    start_logging();
+    runtime::probe_io_uring()?;
+    let settings = Settings::new(location.complete(Given::default())?.data_dirs()?);
+    if let Some(missing) = settings.data_dirs.all().iter().find(|dir| !dir.path.is_dir()) {
+        return Err(
+            format!("there is no folder {}; name the data folder with --data-dir", missing.path.display()).into()
+        );
+    }
+    let _lock = DataLock::acquire(&settings.data_dirs)?;
+    let damaged = runtime::block_on(async move || check(settings, salvage).await)??;
+    match (damaged, salvage) {
+        (0, _) => println!("No damage was found."),
+        (_, true) => println!("Salvaged {damaged} damaged file(s). The originals are kept as *.damaged."),
+        (_, false) => println!("Found {damaged} damaged file(s). Restore them, or keep what is intact with --salvage."),
+    }
+    Ok(if damaged == 0 || salvage { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// The number of damaged files.
+async fn check(settings: Settings, salvage: bool) -> Result<usize> {
+    let primary = settings.data_dirs.primary();
+    if Identity::read(&UringDisk, primary).await?.is_none() {
+        bail!(BAD_PARAMETER, "{} is not a node's data folder; name one with --data-dir", primary.path.display());
+    }
+    let memory = Budget::new(Budget::default_total_bytes().min(1 << 30)).storage;
+    let resources = Resources::new(Rc::new(UringDisk), Rc::new(SystemClock), settings, memory);
+    let catalog = CatalogStore::open(resources.disk.clone(), &resources.settings).await?.catalog().clone();
+    let mut damaged = 0;
+    for database in catalog.databases.values() {
+        for vgroup in &database.vgroups {
+            let reports = check_vnode(&resources, vgroup.id, database.clone(), salvage).await?;
+            let verdict = if reports.is_empty() { "sound" } else { "damaged" };
+            println!("{}, vgroup {}: {verdict}", database.name.escape_debug(), vgroup.id);
+            for report in &reports {
+                // The remedy that ends the message is this very command.
+                println!(
+                    "  {}",
+                    report.cause.message.rsplit_once("; ").map_or(&*report.cause.message, |(cause, _)| cause)
+                );
+                report.lost.iter().for_each(|loss| println!("    lost: {}", describe(loss, database, vgroup.id)));
+            }
+            damaged += reports.len();
+        }
+    }
+    Ok(damaged)
+}
+
+fn describe(loss: &Loss, database: &Database, vgroup: VgroupId) -> String {
+    let time = |ticks: i64| {
+        let nanos = i128::from(ticks) * i128::from(database.options.precision.nanos_per_tick());
+        jiff::Timestamp::from_nanosecond(nanos).map_or_else(|_| ticks.to_string(), |time| format!("{time} ({ticks})"))
+    };
+    let span = |range: &TimeRange| format!("from {} to {}", time(range.first), time(range.last));
+    match loss {
+        Loss::Rows { table, range } => {
+            format!("rows of {}.{} {}", database.name.escape_debug(), table.escape_debug(), span(range))
+        }
+        Loss::UnknownTable(range) => format!("rows {} of a table whose name is lost", span(range)),
+        Loss::Entries { first, last } => format!("log entries {first} to {last}, and whatever they wrote or changed"),
+        Loss::TableRecords => "the names, tags and deletions of up to 2048 tables, and so their rows".to_owned(),
+        Loss::Vgroup => format!("every table of vgroup {vgroup}"),
+    }
 }

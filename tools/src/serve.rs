@@ -1,10 +1,104 @@
 //! `tidemill serve`.
 
+use std::net::IpAddr;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-#[derive(clap::Args)]
-pub struct Arguments {}
+use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::iterator::Signals;
+use tidemill_server::Node;
+use tidemill_server::config::{ConfigError, Given, parse_size};
 
-pub fn run(_arguments: Arguments) -> Result<ExitCode, crate::Failure> {
-    Err("this command is not built yet".into())
+/// Where a node's files are.
+#[derive(clap::Args)]
+pub struct Location {
+    /// The data folder, created if it is missing [default: tidemill-data]
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    /// A configuration file, whose settings flags override
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+impl Location {
+    /// Adds the data folder to the flags, and fills the rest from the file.
+    pub fn complete(self, flags: Given) -> Result<Given, ConfigError> {
+        let flags = Given { data_dir: self.data_dir, ..flags };
+        self.config.map_or_else(|| Ok(flags.clone()), |path| flags.clone().or_file(&path))
+    }
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Set TIDEMILL_ROOT_PASSWORD to give root a password other than `taosdata`.")]
+pub struct Arguments {
+    #[command(flatten)]
+    location: Location,
+    /// The address to listen on. Beyond loopback, root needs its own password [default: 127.0.0.1]
+    #[arg(long, value_name = "ADDRESS")]
+    bind: Option<IpAddr>,
+    /// The native port, for the shell and the driver [default: 6030]
+    #[arg(long)]
+    port: Option<u16>,
+    /// The port for SQL and line protocol over HTTP [default: 6041]
+    #[arg(long, value_name = "PORT")]
+    http_port: Option<u16>,
+    /// The port for raw line protocol over TCP [default: 9009]
+    #[arg(long, value_name = "PORT")]
+    line_port: Option<u16>,
+    /// The database that the line port writes to [default: lines]
+    #[arg(long, value_name = "NAME")]
+    line_db: Option<String>,
+    /// The name in this node's endpoint [default: the bind address]
+    #[arg(long, value_name = "NAME")]
+    fqdn: Option<String>,
+    /// How many cores to run on [default: all]
+    #[arg(long, value_name = "N")]
+    cores: Option<usize>,
+    /// The memory budget, such as 512MiB [default: half of the machine's, or 3/4 of the control group's]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    memory: Option<u64>,
+    /// Cancel a query after this long; 0 is never [default: 0]
+    #[arg(long, value_name = "SECONDS")]
+    query_timeout: Option<u64>,
+    /// Flush rows at the latest this long after they arrive [default: 600]
+    #[arg(long, value_name = "SECONDS")]
+    flush_age: Option<u64>,
+    /// The zone of times that name none [default: the machine's]
+    #[arg(long, value_name = "NAME")]
+    timezone: Option<String>,
+}
+
+pub fn run(arguments: Arguments) -> Result<ExitCode, crate::Failure> {
+    start_logging();
+    let flags = Given {
+        bind: arguments.bind,
+        fqdn: arguments.fqdn,
+        port: arguments.port,
+        http_port: arguments.http_port,
+        line_port: arguments.line_port,
+        line_database: arguments.line_db,
+        cores: arguments.cores,
+        memory_bytes: arguments.memory,
+        root_password: std::env::var("TIDEMILL_ROOT_PASSWORD").ok(),
+        query_timeout_seconds: arguments.query_timeout,
+        flush_age_seconds: arguments.flush_age,
+        timezone: arguments.timezone,
+        ..Given::default()
+    };
+    let config = arguments.location.complete(flags)?.resolve(&tidemill_core::runtime::allowed_cpus()?)?;
+    if let Err(cause) = rlimit::increase_nofile_limit(u64::MAX) {
+        tracing::warn!("cannot raise the limit on open files: {cause}");
+    }
+    // With SIGXFSZ caught, a file that outgrows `ulimit -f` is an error like a full disk, and not the process's end.
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGXFSZ])?;
+    let node = Node::start(config)?;
+    signals.forever().find(|&signal| signal != SIGXFSZ);
+    tracing::info!("stopping");
+    node.stop()?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Logs to standard error. A line that cannot be written, as on a full disk, is dropped.
+pub fn start_logging() {
+    tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).log_internal_errors(false).init();
 }

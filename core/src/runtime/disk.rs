@@ -17,7 +17,7 @@ pub trait Disk {
     /// Creates an empty file for writing and reading, replacing any of that name.
     async fn create(&self, path: &Path) -> io::Result<Box<dyn File>>;
 
-    /// Opens a file for reading, truncating and syncing.
+    /// Opens a file for reading and writing.
     async fn open(&self, path: &Path) -> io::Result<Box<dyn File>>;
 
     /// A file that is open stays readable.
@@ -47,8 +47,6 @@ pub trait File {
 
     /// Gives fewer bytes than asked for only at the end of the file.
     async fn read_at(&self, offset: u64, len: usize) -> io::Result<Vec<u8>>;
-
-    async fn truncate(&self, len: u64) -> io::Result<()>;
 
     /// After a failure, what was written since the last success is lost or not, whatever a later call says.
     async fn sync(&self) -> io::Result<()>;

@@ -5,7 +5,9 @@ mod disk;
 mod executor;
 mod probe;
 mod signal;
+mod simulated_disk;
 mod socket;
+mod turn;
 mod uring_disk;
 
 pub use clock::{Clock, ManualClock, SystemClock, timeout};
@@ -13,5 +15,7 @@ pub use disk::{Disk, File, SECTOR_BYTES};
 pub use executor::{CoreThread, Queue, Task, allowed_cpus, block_on, spawn, start_core, yield_if_needed};
 pub use probe::{UringUnavailable, probe_io_uring};
 pub use signal::Signal;
-pub use socket::{Accepted, Listener, Socket, connect};
+pub use simulated_disk::{SimulatedDisk, Synced};
+pub use socket::{Accepted, Listener, Socket, bind, connect};
+pub use turn::{Ticket, Turn};
 pub use uring_disk::UringDisk;

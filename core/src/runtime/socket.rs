@@ -3,24 +3,40 @@
 use std::io;
 use std::net::SocketAddr;
 use std::os::fd::{FromRawFd, IntoRawFd};
+use std::time::Duration;
 
 use futures_lite::{AsyncRead, AsyncWrite};
 use glommio::net::{AcceptedTcpStream, TcpListener, TcpStream};
+
+const BACKLOG: i32 = 4096;
+const KEEPALIVE_AFTER: Duration = Duration::from_secs(300);
 
 /// A byte stream in both directions.
 pub trait Socket: AsyncRead + AsyncWrite + Unpin + 'static {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + 'static> Socket for T {}
 
+/// Listens on an address that nobody else may share. glommio's own `bind` sets SO_REUSEPORT, which would let a second
+/// server take half of the connections unnoticed.
+pub fn bind(address: SocketAddr) -> io::Result<std::net::TcpListener> {
+    let socket = socket2::Socket::new(socket2::Domain::for_address(address), socket2::Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    // Connections inherit this. It ends those whose client has vanished, which no idle time-out does.
+    socket.set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(KEEPALIVE_AFTER))?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    Ok(socket.into())
+}
+
 /// One core's handle on a listening socket.
 pub struct Listener(TcpListener);
 
 impl Listener {
-    /// Takes a socket that the standard library bound. glommio's own `bind` sets SO_REUSEPORT, which would let a
-    /// second server share the port unnoticed.
-    pub fn adopt(listener: std::net::TcpListener) -> Self {
+    /// Takes a socket from [`bind`], or a copy of one.
+    pub fn adopt(listener: std::net::TcpListener) -> io::Result<Self> {
+        listener.set_nonblocking(true)?;
         // SAFETY: the descriptor is an open listening socket, and `into_raw_fd` gave up its ownership.
-        Self(unsafe { TcpListener::from_raw_fd(listener.into_raw_fd()) })
+        Ok(Self(unsafe { TcpListener::from_raw_fd(listener.into_raw_fd()) }))
     }
 
     pub async fn accept(&self) -> io::Result<Accepted> {

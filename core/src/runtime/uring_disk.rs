@@ -134,10 +134,6 @@ impl File for UringFile {
         Ok(bytes)
     }
 
-    async fn truncate(&self, len: u64) -> io::Result<()> {
-        self.0.truncate(len).await.map_err(os_error)
-    }
-
     async fn sync(&self) -> io::Result<()> {
         self.0.fdatasync().await.map_err(os_error)
     }

@@ -1,0 +1,186 @@
+//! A node's settings: as an operator gives them, by flag or in a file, and as they are in force.
+
+mod file;
+mod size;
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use jiff::tz::TimeZone;
+pub use size::{format_size, parse_size};
+use tidemill_storage::{DataDir, DataDirs, Settings};
+
+use crate::Budget;
+
+const DEFAULT_ROOT_PASSWORD: &str = "taosdata";
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(pub String);
+
+/// What was given. `None` leaves a setting to the next source, and in the end to its default.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Given {
+    /// The first disk.
+    pub data_dir: Option<PathBuf>,
+    /// Any others.
+    pub more_data_dirs: Vec<DataDir>,
+    pub bind: Option<IpAddr>,
+    pub fqdn: Option<String>,
+    pub port: Option<u16>,
+    pub http_port: Option<u16>,
+    pub line_port: Option<u16>,
+    pub line_database: Option<String>,
+    pub cores: Option<usize>,
+    pub memory_bytes: Option<u64>,
+    pub root_password: Option<String>,
+    pub query_timeout_seconds: Option<u64>,
+    pub flush_age_seconds: Option<u64>,
+    pub timezone: Option<String>,
+}
+
+#[derive(Clone)]
+pub struct Config {
+    pub storage: Settings,
+    pub bind: IpAddr,
+    pub fqdn: String,
+    pub port: u16,
+    pub http_port: u16,
+    pub line_port: u16,
+    pub line_database: String,
+    /// The CPU of each core. There may be more cores than CPUs, which then take turns.
+    pub cpus: Vec<usize>,
+    pub memory_bytes: u64,
+    pub root_password: String,
+    pub query_timeout: Option<Duration>,
+    pub zone: TimeZone,
+}
+
+impl Given {
+    /// Fills what is not given here from a configuration file.
+    pub fn or_file(self, path: &Path) -> Result<Self, ConfigError> {
+        let mut file = file::read(path)?;
+        // A disk that the file names stays in use, whichever is first.
+        file.more_data_dirs.extend(file.data_dir.clone().map(|path| DataDir { path, level: 0 }));
+        Ok(Self {
+            data_dir: self.data_dir.or(file.data_dir),
+            more_data_dirs: [self.more_data_dirs, file.more_data_dirs].concat(),
+            bind: self.bind.or(file.bind),
+            fqdn: self.fqdn.or(file.fqdn),
+            port: self.port.or(file.port),
+            http_port: self.http_port.or(file.http_port),
+            line_port: self.line_port.or(file.line_port),
+            line_database: self.line_database.or(file.line_database),
+            cores: self.cores.or(file.cores),
+            memory_bytes: self.memory_bytes.or(file.memory_bytes),
+            root_password: self.root_password.or(file.root_password),
+            query_timeout_seconds: self.query_timeout_seconds.or(file.query_timeout_seconds),
+            flush_age_seconds: self.flush_age_seconds.or(file.flush_age_seconds),
+            timezone: self.timezone.or(file.timezone),
+        })
+    }
+
+    pub fn data_dirs(&self) -> Result<DataDirs, ConfigError> {
+        let absolute = |path: &Path| {
+            std::path::absolute(path)
+                .map_err(|cause| ConfigError(format!("the data folder `{}`: {cause}", path.display())))
+        };
+        let primary = absolute(self.data_dir.as_deref().unwrap_or(Path::new("tidemill-data")))?;
+        let mut dirs = vec![DataDir { path: primary.clone(), level: 0 }];
+        for DataDir { path, level } in &self.more_data_dirs {
+            let dir = DataDir { path: absolute(path)?, level: *level };
+            match dirs.iter().find(|known| known.path == dir.path) {
+                None => dirs.push(dir),
+                Some(known) if known.level == dir.level => {}
+                Some(_) => return Err(ConfigError(format!("{} is given for two tiers; keep one", path.display()))),
+            }
+        }
+        Ok(DataDirs::new(primary, dirs.into_iter().skip(1)))
+    }
+
+    /// `allowed_cpus` are those that the process may run on.
+    pub fn resolve(self, allowed_cpus: &[usize]) -> Result<Config, ConfigError> {
+        let bind = self.bind.unwrap_or(Ipv4Addr::LOCALHOST.into());
+        let root_password = self.root_password.clone().filter(|password| !password.is_empty());
+        if !bind.to_canonical().is_loopback() && root_password.as_deref().is_none_or(|set| set == DEFAULT_ROOT_PASSWORD)
+        {
+            return Err(ConfigError(format!(
+                "other machines can reach {bind}, so root needs a password of its own: set TIDEMILL_ROOT_PASSWORD, or \
+                 rootPassword in the configuration file"
+            )));
+        }
+        let memory_bytes = self.memory_bytes.unwrap_or_else(Budget::default_total_bytes);
+        let cores = core_count(self.cores, allowed_cpus.len(), memory_bytes)?;
+        let zone = match &self.timezone {
+            Some(name) => TimeZone::get(name).map_err(|_| {
+                ConfigError(format!("the time zone `{name}` is not known; give a name such as UTC or Asia/Shanghai"))
+            })?,
+            None => TimeZone::system(),
+        };
+        let mut storage = Settings::new(self.data_dirs()?);
+        storage.flush_age = self.flush_age_seconds.map_or(storage.flush_age, Duration::from_secs);
+        Ok(Config {
+            storage,
+            bind,
+            fqdn: self.fqdn.unwrap_or_else(|| bind.to_string()),
+            port: self.port.unwrap_or(6030),
+            http_port: self.http_port.unwrap_or(6041),
+            line_port: self.line_port.unwrap_or(9009),
+            line_database: self.line_database.unwrap_or_else(|| "lines".to_owned()),
+            cpus: allowed_cpus.iter().copied().cycle().take(cores).collect(),
+            memory_bytes,
+            root_password: root_password.unwrap_or_else(|| DEFAULT_ROOT_PASSWORD.to_owned()),
+            query_timeout: self.query_timeout_seconds.filter(|&seconds| seconds > 0).map(Duration::from_secs),
+            zone,
+        })
+    }
+}
+
+/// By default, one core for each CPU that the process has the time and the memory for.
+fn core_count(given: Option<usize>, cpus: usize, memory_bytes: u64) -> Result<usize, ConfigError> {
+    const CORES_MAX: usize = 1024;
+    let affordable = (memory_bytes / Budget::CORE_BYTES_MIN) as usize;
+    let within_quota = std::thread::available_parallelism().map_or(cpus, usize::from);
+    let cores = given.unwrap_or_else(|| cpus.min(within_quota).min(affordable).max(1));
+    if !(1..=CORES_MAX).contains(&cores) {
+        return Err(ConfigError(format!("--cores is {cores}; give 1 to {CORES_MAX}")));
+    }
+    if cores > affordable {
+        let (given, each) = (format_size(memory_bytes), format_size(Budget::CORE_BYTES_MIN));
+        return Err(ConfigError(format!(
+            "{given} of memory is too little for {cores} core(s), which need {each} each; raise --memory or lower --cores"
+        )));
+    }
+    Ok(cores)
+}
+
+impl Config {
+    pub fn endpoint(&self) -> String {
+        if self.fqdn.contains(':') {
+            format!("[{}]:{}", self.fqdn, self.port)
+        } else {
+            format!("{}:{}", self.fqdn, self.port)
+        }
+    }
+
+    /// The settings in force, by their names in a configuration file. The password is not among them.
+    pub fn variables(&self) -> Vec<(String, String)> {
+        let settings = [
+            ("bind", self.bind.to_string()),
+            ("fqdn", self.fqdn.clone()),
+            ("serverPort", self.port.to_string()),
+            ("httpPort", self.http_port.to_string()),
+            ("linePort", self.line_port.to_string()),
+            ("lineDb", self.line_database.clone()),
+            ("cores", self.cpus.len().to_string()),
+            ("memory", format_size(self.memory_bytes)),
+            ("queryTimeout", self.query_timeout.map_or(0, |timeout| timeout.as_secs()).to_string()),
+            ("flushAge", self.storage.flush_age.as_secs().to_string()),
+            ("timezone", self.zone.iana_name().unwrap_or("system").to_owned()),
+        ];
+        let dirs =
+            self.storage.data_dirs.all().iter().map(|dir| ("dataDir", format!("{} {}", dir.path.display(), dir.level)));
+        dirs.chain(settings).map(|(name, value)| (name.to_owned(), value)).collect()
+    }
+}

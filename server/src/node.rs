@@ -1,0 +1,126 @@
+//! Starts and stops a node. The thread that does so only gives orders; the cores do the work.
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+use std::path::PathBuf;
+use std::thread::JoinHandle;
+
+use futures_lite::future::block_on;
+use tidemill_core::runtime::{self, Clock, CoreThread, SystemClock, UringDisk, UringUnavailable};
+use tidemill_sql::NodeInfo;
+use tidemill_storage::Identity;
+
+use crate::DataLock;
+use crate::config::Config;
+use crate::front::Protocol;
+use crate::mailbox::{Mailboxes, Order, stopped};
+use crate::shard::{self, ShardPlan};
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error(transparent)]
+    Uring(#[from] UringUnavailable),
+    #[error("{address} is in use; stop the program that listens there, or choose another port with {flag}")]
+    PortInUse { address: SocketAddr, flag: &'static str },
+    #[error("cannot listen on {address}: {cause}; check --bind and {flag}")]
+    Listen { address: SocketAddr, flag: &'static str, cause: io::Error },
+    #[error(
+        "the data folder {0} is in use by another process; stop that one, or choose another folder with --data-dir"
+    )]
+    FolderInUse(PathBuf),
+    #[error("cannot use the data folder {path}: {cause}; check its permissions, or choose another with --data-dir")]
+    FolderUnusable { path: PathBuf, cause: io::Error },
+    #[error("cannot start a core: {0}; raise the locked-memory limit (`ulimit -l`), or lower --cores")]
+    Core(io::Error),
+    #[error(transparent)]
+    Storage(#[from] tidemill_core::Error),
+}
+
+/// A node that is serving.
+pub struct Node {
+    mailboxes: Mailboxes,
+    watchers: Vec<JoinHandle<()>>,
+    _lock: DataLock,
+}
+
+impl Node {
+    /// Returns once every vnode is recovered and every port answers.
+    pub fn start(mut config: Config) -> Result<Self, StartError> {
+        runtime::probe_io_uring()?;
+        let lock = DataLock::acquire(&config.storage.data_dirs)?;
+        let listeners = [
+            (Protocol::Native, listen(config.bind, &mut config.port, "--port")?),
+            (Protocol::Http, listen(config.bind, &mut config.http_port, "--http-port")?),
+            (Protocol::Lines, listen(config.bind, &mut config.line_port, "--line-port")?),
+        ];
+        let (settings, started_ms) = (config.storage.clone(), SystemClock.now_ms());
+        let establish = async move || Identity::establish(&UringDisk, &settings, started_ms).await;
+        let Identity { cluster_id, created_ms, .. } = runtime::block_on(establish).map_err(StartError::Core)??;
+        let info =
+            NodeInfo { cluster_id, endpoint: config.endpoint(), created_ms, started_ms, variables: config.variables() };
+
+        let (mailboxes, inboxes) = Mailboxes::new(config.cpus.len());
+        let (recovered, recovery) = flume::bounded(1);
+        let mut watchers = Vec::new();
+        for (core, inbox) in inboxes.into_iter().enumerate() {
+            let share = |(protocol, listener): &(Protocol, TcpListener)| Ok((*protocol, listener.try_clone()?));
+            let plan = ShardPlan {
+                core,
+                config: config.clone(),
+                info: info.clone(),
+                mailboxes: mailboxes.clone(),
+                inbox,
+                listeners: listeners.iter().map(share).collect::<io::Result<_>>().map_err(StartError::Core)?,
+                recovered: (core == shard::MNODE_CORE).then(|| recovered.clone()),
+            };
+            let thread =
+                runtime::start_core(format!("core-{core}"), Some(config.cpus[core]), async || shard::run(plan).await);
+            watchers.push(watch(thread.map_err(StartError::Core)?));
+        }
+        drop(recovered);
+        recovery.recv().unwrap_or_else(|_| Err(stopped()))?;
+        block_on(mailboxes.order_all(Order::Listen))?;
+        let Config { bind, port, http_port, line_port, .. } = config;
+        tracing::info!(
+            "ready on {bind}: native port {port}, HTTP port {http_port}, line port {line_port}; {} cores, {} of memory, data in {}",
+            config.cpus.len(),
+            crate::config::format_size(config.memory_bytes),
+            config.storage.data_dirs.primary().path.display()
+        );
+        Ok(Self { mailboxes, watchers, _lock: lock })
+    }
+
+    /// Answers the requests under way, syncs the logs, and returns once every core has ended.
+    pub fn stop(self) -> tidemill_core::Result<()> {
+        block_on(self.mailboxes.order_all(Order::Drain))?;
+        block_on(self.mailboxes.order_all(Order::Stop))?;
+        self.watchers.into_iter().for_each(|watcher| drop(watcher.join()));
+        Ok(())
+    }
+}
+
+/// Port 0 asks for any free port, and is replaced by the one that was given.
+fn listen(bind: std::net::IpAddr, port: &mut u16, flag: &'static str) -> Result<TcpListener, StartError> {
+    let address = SocketAddr::new(bind, *port);
+    let bound = runtime::bind(address).and_then(|listener| Ok((listener.local_addr()?.port(), listener)));
+    let listener;
+    (*port, listener) = bound.map_err(|cause| match cause.kind() {
+        io::ErrorKind::AddrInUse => StartError::PortInUse { address, flag },
+        _ => StartError::Listen { address, flag, cause },
+    })?;
+    Ok(listener)
+}
+
+/// Ends the process if a core dies. Half a node would accept work that it can never do, while the logs make a restart safe.
+fn watch(core: CoreThread<()>) -> JoinHandle<()> {
+    std::thread::spawn(move || {
+        match std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| core.join())) {
+            Ok(Ok(())) => return,
+            Ok(Err(cause)) => tracing::error!("{}", StartError::Core(cause)),
+            Err(_) => {
+                tracing::error!("a core has hit a bug, so the node stops; start it again, and please report this")
+            }
+        }
+        std::process::exit(1);
+    })
+}

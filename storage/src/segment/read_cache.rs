@@ -1,0 +1,78 @@
+//! One core's cache of what it has read from segments. Reads bypass the kernel's page cache, so this is the only one.
+
+use std::any::Any;
+use std::cell::{Cell, RefCell};
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+use tidemill_core::runtime::Disk;
+use tidemill_core::{ColumnId, Result};
+
+use crate::cache::Cache;
+use crate::file::{Format, OwnedFile, PagedFile};
+
+const OPEN_FILES_MAX: usize = 256;
+/// The map's slot and the allocations around a value.
+const ENTRY_OVERHEAD_BYTES: usize = 192;
+
+/// Something that can be read from a segment.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Part {
+    /// A checked page of the stream.
+    Page(u64),
+    /// The decoded index page at this offset.
+    Index(u64),
+    /// A decoded column of the tail block at this offset, which many tables will ask for.
+    Tails(u64, ColumnId),
+}
+
+/// A segment as the cache knows it. None is reused, so the parts of a removed segment just age out.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct CacheId(u64);
+
+pub struct ReadCache {
+    disk: Rc<dyn Disk>,
+    parts: RefCell<Cache<(CacheId, Part), Rc<dyn Any>>>,
+    files: RefCell<Cache<PathBuf, Rc<PagedFile>>>,
+    last_id: Cell<u64>,
+}
+
+impl ReadCache {
+    pub fn new(disk: Rc<dyn Disk>, bytes_max: usize) -> Self {
+        let (parts, files) = (Cache::new(bytes_max).into(), Cache::new(OPEN_FILES_MAX).into());
+        Self { disk, parts, files, last_id: Cell::new(0) }
+    }
+
+    /// Lets go of a file, whose space comes back only once it is closed.
+    pub fn close(&self, path: &Path) {
+        self.files.borrow_mut().remove(&path.to_owned());
+    }
+
+    pub(super) fn new_id(&self) -> CacheId {
+        self.last_id.update(|id| id + 1);
+        CacheId(self.last_id.get())
+    }
+
+    pub(super) fn contains(&self, segment: CacheId, part: Part) -> bool {
+        self.parts.borrow().contains(&(segment, part))
+    }
+
+    pub(super) fn get<T: 'static>(&self, segment: CacheId, part: Part) -> Option<Rc<T>> {
+        self.parts.borrow_mut().get(&(segment, part))?.downcast().ok()
+    }
+
+    pub(super) fn insert<T: 'static>(&self, segment: CacheId, part: Part, bytes: usize, value: T) -> Rc<T> {
+        let value = Rc::new(value);
+        self.parts.borrow_mut().insert((segment, part), value.clone(), bytes + ENTRY_OVERHEAD_BYTES);
+        value
+    }
+
+    pub(super) async fn open(&self, owned: &OwnedFile) -> Result<Rc<PagedFile>> {
+        if let Some(file) = self.files.borrow_mut().get(&owned.path) {
+            return Ok(file);
+        }
+        let file = Rc::new(PagedFile::open(&*self.disk, &owned.path, Format::SEGMENT, owned.number).await?);
+        self.files.borrow_mut().insert(owned.path.clone(), file.clone(), 1);
+        Ok(file)
+    }
+}

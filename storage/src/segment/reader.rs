@@ -1,0 +1,189 @@
+//! Reads a segment through the core's cache. Nothing is opened or read until it is needed, so a damaged segment fails
+//! only the reads that touch its damage.
+
+use std::cell::OnceCell;
+use std::ops::Range;
+use std::rc::Rc;
+
+use tidemill_core::scan::{ScanColumn, Summary};
+use tidemill_core::{Error, Result, TableId, TimeRange};
+
+use super::SegmentMeta;
+use super::block::{Chunk, Descriptor, decode_chunk};
+use super::index::{Entry, IndexPage, Listing, decode_directory};
+use super::read_cache::{CacheId, Part, ReadCache};
+use crate::cells::Cells;
+use crate::file::{OwnedFile, PAGE_BODY_BYTES, PagedFile, damaged};
+
+/// How many pages a miss fetches when the page before it is cached, as it is in a long scan.
+const READ_AHEAD_PAGES: u64 = 8;
+
+pub struct Segment {
+    pub meta: SegmentMeta,
+    pub file: OwnedFile,
+    /// The storage tier that the file is on.
+    pub level: usize,
+    cache: Rc<ReadCache>,
+    cache_id: CacheId,
+    directory: OnceCell<Vec<Listing>>,
+}
+
+impl Segment {
+    pub fn new(meta: SegmentMeta, file: OwnedFile, level: usize, cache: Rc<ReadCache>) -> Self {
+        Self { meta, file, level, cache_id: cache.new_id(), cache, directory: OnceCell::new() }
+    }
+
+    /// Gives `found` each of the table's blocks that overlap the range.
+    pub async fn find(
+        self: &Rc<Self>,
+        table: TableId,
+        range: TimeRange,
+        mut found: impl FnMut(StoredRows),
+    ) -> Result<()> {
+        if !self.meta.range.overlaps(range) {
+            return Ok(());
+        }
+        let directory = self.directory().await?;
+        let start = directory.partition_point(|listing| listing.last_table < table);
+        for listing in directory[start..].iter().take_while(|listing| listing.first_table <= table) {
+            if listing.range.overlaps(range) {
+                let page = self.index_page(listing).await?;
+                let entries = page.entries[page.entries_of(table)].iter().filter(|entry| entry.range.overlaps(range));
+                entries.for_each(|entry| found(self.rows(&page, *entry)));
+            }
+        }
+        Ok(())
+    }
+
+    /// Every block of every table that one index page lists.
+    pub async fn blocks(self: &Rc<Self>, listing: &Listing) -> Result<Vec<StoredRows>> {
+        let page = self.index_page(listing).await?;
+        Ok(page.entries.iter().map(|entry| self.rows(&page, *entry)).collect())
+    }
+
+    /// Visits the whole index.
+    pub async fn for_each_entry(&self, mut visit: impl FnMut(&Entry)) -> Result<()> {
+        for listing in self.directory().await? {
+            self.index_page(listing).await?.entries.iter().for_each(&mut visit);
+            tidemill_core::runtime::yield_if_needed().await;
+        }
+        Ok(())
+    }
+
+    pub async fn directory(&self) -> Result<&[Listing]> {
+        if let Some(directory) = self.directory.get() {
+            return Ok(directory);
+        }
+        let directory = self.decode(self.meta.directory.clone(), decode_directory).await?;
+        Ok(self.directory.get_or_init(|| directory))
+    }
+
+    fn rows(self: &Rc<Self>, page: &Rc<IndexPage>, entry: Entry) -> StoredRows {
+        StoredRows { segment: self.clone(), page: page.clone(), entry, descriptor: OnceCell::new() }
+    }
+
+    async fn index_page(&self, listing: &Listing) -> Result<Rc<IndexPage>> {
+        let part = Part::Index(listing.bytes.start);
+        if let Some(page) = self.cache.get(self.cache_id, part) {
+            return Ok(page);
+        }
+        let page = self.decode(listing.bytes.clone(), IndexPage::decode).await?;
+        Ok(self.cache.insert(self.cache_id, part, page.size_bytes(), page))
+    }
+
+    /// Decodes a range of the stream, in place if it lies within one page.
+    async fn decode<T>(&self, range: Range<u64>, decode: impl FnOnce(&[u8]) -> Option<T>) -> Result<T> {
+        let pages = PagedFile::pages_of(&range);
+        let start = (range.start % PAGE_BODY_BYTES as u64) as usize;
+        let end = start + (range.end - range.start) as usize;
+        let decoded = if pages.end - pages.start == 1 {
+            self.page(pages).await?.get(start..end).and_then(decode)
+        } else {
+            let mut joined = Vec::new();
+            for (page, skip) in pages.clone().zip(std::iter::once(start).chain(std::iter::repeat(0))) {
+                let bytes = self.page(page..pages.end).await?;
+                let rest = bytes.get(skip..).unwrap_or_default();
+                joined.extend_from_slice(&rest[..rest.len().min(end - start - joined.len())]);
+            }
+            decode(&joined)
+        };
+        decoded.ok_or_else(|| self.malformed(range.start))
+    }
+
+    /// The first of the wanted pages. A miss fetches some of the others with it.
+    async fn page(&self, wanted: Range<u64>) -> Result<Rc<Vec<u8>>> {
+        match self.cache.get(self.cache_id, Part::Page(wanted.start)) {
+            Some(page) => Ok(page),
+            // Boxed so that the futures of reads that hit stay small.
+            None => Box::pin(self.fetch(wanted)).await,
+        }
+    }
+
+    async fn fetch(&self, wanted: Range<u64>) -> Result<Rc<Vec<u8>>> {
+        let first = wanted.start;
+        let in_sequence = first > 0 && self.cache.contains(self.cache_id, Part::Page(first - 1));
+        let end = if in_sequence { PagedFile::pages_of(&self.meta.directory).end } else { wanted.end };
+        let end = end.clamp(first + 1, first + READ_AHEAD_PAGES);
+        let pages = self.cache.open(&self.file).await?.read_pages(first..end, &self.file.path).await?;
+        let keep = |(page, number): (Result<Vec<u8>>, u64)| {
+            page.map(|page| self.cache.insert(self.cache_id, Part::Page(number), page.len(), page))
+        };
+        pages.into_iter().zip(first..).map(keep).reduce(|first, _| first).expect("a page was read")
+    }
+
+    fn malformed(&self, offset: u64) -> Error {
+        damaged(&self.file.path, format_args!("the part at stream offset {offset} does not decode"))
+    }
+}
+
+/// One table's rows in one block.
+pub struct StoredRows {
+    pub segment: Rc<Segment>,
+    pub entry: Entry,
+    page: Rc<IndexPage>,
+    descriptor: OnceCell<Option<Descriptor>>,
+}
+
+impl StoredRows {
+    /// The columns that may have cells here, the timestamps first.
+    pub fn columns(&self) -> Result<impl Iterator<Item = ScanColumn>> {
+        Ok(self.descriptor()?.chunks.iter().map(|chunk| chunk.column))
+    }
+
+    /// `None` for rows in a tail block, unless the column is absent from all of it.
+    pub fn summary(&self, column: ScanColumn) -> Result<Option<Summary>> {
+        let descriptor = self.descriptor()?;
+        Ok(match descriptor.chunk(column.id) {
+            Some(chunk) => descriptor.summarised.then_some(chunk.summary),
+            None => Some(Summary { non_null: 0, totals: None }),
+        })
+    }
+
+    pub async fn cells(&self, column: ScanColumn) -> Result<Cells> {
+        let (descriptor, segment, rows) = (self.descriptor()?, &self.segment, self.entry.rows as usize);
+        let Some(chunk) = descriptor.chunk(column.id) else { return Ok(Cells::absent(column.physical, rows)) };
+        assert_eq!(chunk.column, column, "a column's physical type never changes");
+        if descriptor.rows == rows {
+            return self.decode(chunk, rows).await;
+        }
+        let part = Part::Tails(descriptor.chunks[0].bytes.start, column.id);
+        let tails = match segment.cache.get::<Cells>(segment.cache_id, part) {
+            Some(tails) => tails,
+            None => {
+                let tails = self.decode(chunk, descriptor.rows).await?;
+                segment.cache.insert(segment.cache_id, part, tails.size_bytes(), tails)
+            }
+        };
+        Ok(tails.slice(self.entry.first_row as usize..self.entry.first_row as usize + rows))
+    }
+
+    async fn decode(&self, chunk: &Chunk, rows: usize) -> Result<Cells> {
+        self.segment.decode(chunk.bytes.clone(), |bytes| decode_chunk(chunk, rows, bytes)).await
+    }
+
+    fn descriptor(&self) -> Result<&Descriptor> {
+        let holds_entry = |found: &Descriptor| (self.entry.first_row + self.entry.rows) as usize <= found.rows;
+        let descriptor = self.descriptor.get_or_init(|| self.page.descriptor(self.entry.block).filter(holds_entry));
+        descriptor.as_ref().ok_or_else(|| damaged(&self.segment.file.path, "a block's descriptor does not decode"))
+    }
+}

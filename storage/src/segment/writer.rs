@@ -1,0 +1,198 @@
+//! Writes a segment from front to back, one table after another.
+
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use tidemill_core::catalog::{DatabaseOptions, Supertable};
+use tidemill_core::runtime::yield_if_needed;
+use tidemill_core::scan::ScanColumn;
+use tidemill_core::schema::{ColumnCompression, Schema};
+use tidemill_core::table::{TableKind, TableMeta};
+use tidemill_core::{ColumnId, Result, TableId, TimeRange};
+
+use super::block::{Chunk, Descriptor, encode_chunk};
+use super::index::{Entry, IndexPage, Listing, encode_directory};
+use crate::cells::Rows;
+use crate::codec::{Effort, Encoder};
+use crate::file::{OwnedFile, PagedWriter};
+
+/// Decoded. Very wide rows reach this before MAXROWS.
+const BLOCK_BYTES_MAX: usize = 4 << 20;
+const INDEX_PAGE_ENTRIES_MAX: usize = 1024;
+const INDEX_PAGE_BYTES_MAX: usize = 128 << 10;
+
+/// What is known of how one table's columns are to be stored.
+#[derive(Clone)]
+pub struct Layout {
+    pub table: Rc<TableMeta>,
+    /// `None` for a normal table, and while this core's catalogue has yet to hear of a child's supertable.
+    pub supertable: Option<Arc<Supertable>>,
+}
+
+impl Layout {
+    pub fn keeps(&self, column: ColumnId) -> bool {
+        self.schema().is_none_or(|schema| !schema.has_dropped(column))
+    }
+
+    fn schema(&self) -> Option<&Schema> {
+        match &self.table.kind {
+            TableKind::Normal(schema) => Some(schema),
+            TableKind::Child { .. } => self.supertable.as_ref().map(|supertable| &supertable.schema),
+        }
+    }
+}
+
+/// A tail block that is being filled. Only children of one supertable share one, since they agree on their columns.
+struct Tails {
+    layout: Layout,
+    block: u32,
+    rows: Rows,
+}
+
+/// What [`SegmentWriter::finish`] leaves on the disk.
+pub struct Written {
+    pub file: OwnedFile,
+    pub range: TimeRange,
+    pub rows: u64,
+    pub directory: Range<u64>,
+}
+
+pub struct SegmentWriter {
+    out: PagedWriter,
+    options: DatabaseOptions,
+    encoder: Encoder,
+    /// The current table's rows that do not yet fill a block.
+    pending: Rows,
+    tails: Vec<Tails>,
+    tail_bytes: usize,
+    page: IndexPage,
+    directory: Vec<Listing>,
+    rows: u64,
+}
+
+impl SegmentWriter {
+    pub fn new(out: PagedWriter, options: DatabaseOptions) -> Self {
+        let (encoder, pending, page) = Default::default();
+        Self { out, options, encoder, pending, tails: Vec::new(), tail_bytes: 0, page, directory: Vec::new(), rows: 0 }
+    }
+
+    /// Adds rows that follow the table's earlier ones in key order. Tables come in ascending order.
+    pub async fn push(&mut self, table: TableId, layout: &Layout, rows: Rows) -> Result<()> {
+        self.pending.append(rows);
+        let (len, max_rows) = (self.pending.len(), self.options.max_rows as usize);
+        if len < max_rows && self.pending.size_bytes() < BLOCK_BYTES_MAX {
+            return Ok(());
+        }
+        let rows = std::mem::take(&mut self.pending);
+        if len <= max_rows {
+            return self.write_own_block(table, layout, &rows).await;
+        }
+        for start in (0..=len - max_rows).step_by(max_rows) {
+            self.write_own_block(table, layout, &rows.slice(start..start + max_rows)).await?;
+        }
+        self.pending = rows.slice(len - len % max_rows..len);
+        Ok(())
+    }
+
+    pub async fn end_table(&mut self, table: TableId, layout: &Layout) -> Result<()> {
+        let rows = std::mem::take(&mut self.pending);
+        match rows.len() {
+            0 => Ok(()),
+            len if len < self.options.min_rows as usize && layout.table.supertable().is_some() => {
+                self.add_tail(table, layout, rows).await
+            }
+            _ => self.write_own_block(table, layout, &rows).await,
+        }
+    }
+
+    /// Returns once the file is durable. `None` if there were no rows.
+    pub async fn finish(mut self) -> Result<Option<Written>> {
+        if !self.page.entries.is_empty() {
+            self.write_index_page().await?;
+        }
+        if self.rows == 0 {
+            return Ok(None);
+        }
+        let start = self.out.position();
+        encode_directory(&self.directory, &mut self.out.buffer);
+        let directory = start..self.out.position();
+        let range = self.directory.iter().fold(TimeRange::EMPTY, |range, listing| range.hull(listing.range));
+        Ok(Some(Written { file: self.out.finish().await?, range, rows: self.rows, directory }))
+    }
+
+    async fn write_own_block(&mut self, table: TableId, layout: &Layout, rows: &Rows) -> Result<()> {
+        let block = self.page.reserve_block();
+        self.add_entry(table, block, 0, rows);
+        self.write_block(block, layout, rows, true).await?;
+        self.write_index_page_if_full().await
+    }
+
+    async fn add_tail(&mut self, table: TableId, layout: &Layout, rows: Rows) -> Result<()> {
+        let mut position =
+            self.tails.iter().position(|tails| tails.layout.table.supertable() == layout.table.supertable());
+        if let Some(full) =
+            position.take_if(|at| self.tails[*at].rows.len() + rows.len() > self.options.max_rows as usize)
+        {
+            let full = self.tails.swap_remove(full);
+            self.write_block(full.block, &full.layout, &full.rows, false).await?;
+        }
+        let position = position.unwrap_or_else(|| {
+            self.tails.push(Tails { layout: layout.clone(), block: self.page.reserve_block(), rows: Rows::default() });
+            self.tails.len() - 1
+        });
+        self.add_entry(table, self.tails[position].block, self.tails[position].rows.len(), &rows);
+        self.tail_bytes += rows.size_bytes();
+        self.tails[position].rows.append(rows);
+        self.write_index_page_if_full().await
+    }
+
+    fn add_entry(&mut self, table: TableId, block: u32, first_row: usize, rows: &Rows) {
+        let range = TimeRange::new(rows.times()[0], rows.times()[rows.len() - 1]);
+        self.page.entries.push(Entry { table, range, rows: rows.len() as u32, block, first_row: first_row as u32 });
+        self.rows += rows.len() as u64;
+    }
+
+    async fn write_block(&mut self, block: u32, layout: &Layout, rows: &Rows, summarised: bool) -> Result<()> {
+        let mut chunks = Vec::with_capacity(rows.columns.len());
+        for (id, cells) in &rows.columns {
+            let declared = layout.schema().and_then(|schema| schema.column_by_id(*id));
+            let effort = self.effort(declared.map(|column| &column.compression));
+            let (start, summarise) = (self.out.position(), summarised && *id != ColumnId::TIMESTAMP);
+            if let Some(summary) = encode_chunk(cells, summarise, effort, &mut self.encoder, &mut self.out.buffer) {
+                let column = ScanColumn { id: *id, physical: cells.column.physical() };
+                chunks.push(Chunk { column, bytes: start..self.out.position(), summary });
+            }
+            yield_if_needed().await;
+        }
+        self.page.describe_block(block, &Descriptor { rows: rows.len(), summarised, chunks });
+        self.out.drain().await
+    }
+
+    async fn write_index_page_if_full(&mut self) -> Result<()> {
+        let full = self.page.entries.len() >= INDEX_PAGE_ENTRIES_MAX
+            || self.page.size_bytes() >= INDEX_PAGE_BYTES_MAX
+            || self.tail_bytes >= BLOCK_BYTES_MAX;
+        if full { self.write_index_page().await } else { Ok(()) }
+    }
+
+    async fn write_index_page(&mut self) -> Result<()> {
+        for tails in std::mem::take(&mut self.tails) {
+            self.write_block(tails.block, &tails.layout, &tails.rows, false).await?;
+        }
+        self.tail_bytes = 0;
+        let (page, start) = (std::mem::take(&mut self.page), self.out.position());
+        page.encode(self.effort(None), &mut self.encoder, &mut self.out.buffer);
+        self.directory.push(Listing {
+            first_table: page.entries[0].table,
+            last_table: page.entries[page.entries.len() - 1].table,
+            range: page.entries.iter().fold(TimeRange::EMPTY, |range, entry| range.hull(entry.range)),
+            bytes: start..self.out.position(),
+        });
+        self.out.drain().await
+    }
+
+    fn effort(&self, declared: Option<&ColumnCompression>) -> Effort {
+        Effort::new(self.options.comp, declared.unwrap_or(&ColumnCompression::default()))
+    }
+}

@@ -1,0 +1,127 @@
+//! Applies log entries.
+//!
+//! Invariant: the outcome depends on nothing but the entries before, never on the clock, the catalogue or free memory,
+//! so a replay reaches the same state and gives the same table ids.
+
+use std::rc::Rc;
+
+use tidemill_core::frame::{Frame, unarchive};
+use tidemill_core::mutation::{Applied, ArchivedMutation, Mutation};
+use tidemill_core::table::{ArchivedTableKind, ArchivedTableMeta, TableChange};
+use tidemill_core::{Error, LogIndex, Result, SupertableId, TableId, TimeRange, bail, error};
+
+use super::{State, Store};
+use crate::memtable::sections_of;
+use crate::tables::Tombstone;
+
+impl Store {
+    pub fn apply(&self, index: LogIndex, frame: &Rc<Frame<Mutation>>) -> Result<Applied> {
+        let mut state = self.state.borrow_mut();
+        assert_eq!(index, state.checkpoint.applied.next(), "entries are applied in order");
+        state.checkpoint.applied = index;
+        match frame.get() {
+            ArchivedMutation::Write(_) => return state.write(index, frame),
+            ArchivedMutation::CreateTables(tables) => {
+                let tables = tables.iter().map(|table| state.find_or_create(&table.0, table.1)).collect();
+                return Ok(Applied { tables });
+            }
+            ArchivedMutation::AlterTable(id, changes) => {
+                let (id, changes): (TableId, Vec<TableChange>) = (unarchive(id), unarchive(changes));
+                let altered = state.tables.get(id).ok_or_else(stale_table)?.altered(&changes)?;
+                state.tables.update(id, Some(altered));
+            }
+            ArchivedMutation::DropTables(ids) => state.drop_tables(index, unarchive(ids)),
+            ArchivedMutation::DropChildren(supertable) => {
+                let supertable: SupertableId = unarchive(supertable);
+                state.checkpoint.dropped_supertables.insert(supertable);
+                let children = state.tables.children(supertable, None);
+                state.drop_tables(index, children);
+            }
+            ArchivedMutation::Delete(ids, range) => state.delete(index, unarchive(ids), unarchive(range)),
+        }
+        Ok(Applied::default())
+    }
+
+    /// Whether the mutation describes a table that does not exist yet.
+    pub fn would_create_tables(&self, frame: &Frame<Mutation>) -> bool {
+        let is_new = |table: &ArchivedTableMeta| self.state.borrow().tables.find(&table.name).is_none();
+        match frame.get() {
+            ArchivedMutation::CreateTables(tables) => tables.iter().any(|table| is_new(&table.0)),
+            _ => sections_of(frame).iter().flat_map(|section| section.described.iter()).any(is_new),
+        }
+    }
+}
+
+impl State {
+    fn write(&mut self, index: LogIndex, frame: &Rc<Frame<Mutation>>) -> Result<Applied> {
+        let sections = sections_of(frame);
+        let runs = sections.iter().flat_map(|section| section.runs.iter());
+        let mut targets: Vec<Option<TableId>> =
+            runs.map(|run| run.table.as_ref().map(|id| TableId(id.0.to_native()))).collect();
+        if targets.iter().flatten().any(|&id| self.tables.get(id).is_none()) {
+            return Err(stale_table());
+        }
+        let mut applied = Applied::default();
+        let described = sections.iter().flat_map(|section| section.described.iter());
+        for (target, table) in targets.iter_mut().filter(|target| target.is_none()).zip(described) {
+            // An existing normal table's columns could differ from those that the rows were laid out for.
+            let outcome = self.find_or_create(table, matches!(table.kind, ArchivedTableKind::Child { .. }));
+            *target = outcome.as_ref().ok().copied();
+            applied.tables.push(outcome);
+        }
+        self.active.insert(index, frame, &targets);
+        self.latest.forget(targets.into_iter().flatten());
+        Ok(applied)
+    }
+
+    fn find_or_create(&mut self, table: &ArchivedTableMeta, may_exist: bool) -> Result<TableId> {
+        let name = table.name.as_str();
+        let supertable = match &table.kind {
+            ArchivedTableKind::Child { supertable, .. } => Some(SupertableId(supertable.0.to_native())),
+            ArchivedTableKind::Normal(_) => None,
+        };
+        if supertable.is_some_and(|id| self.checkpoint.dropped_supertables.contains(&id)) {
+            bail!(NO_SUCH_SUPERTABLE, "the supertable of `{name}` was dropped meanwhile; create it again, then retry");
+        }
+        match self.tables.find(name) {
+            None if self.tables.next_id().0 == u32::MAX => {
+                bail!(OUT_OF_RANGE, "this vgroup has used all of its table ids; create `{name}` in a new database")
+            }
+            None => Ok(self.tables.create(unarchive(table))),
+            Some(_) if !may_exist => bail!(TABLE_EXISTS, "table `{name}` exists already; add IF NOT EXISTS"),
+            Some(id)
+                if supertable.is_none() || self.tables.get(id).and_then(|meta| meta.supertable()) == supertable =>
+            {
+                Ok(id)
+            }
+            Some(_) => {
+                bail!(WRONG_SUPERTABLE, "table `{name}` exists, but not under this supertable; use another name")
+            }
+        }
+    }
+
+    fn drop_tables(&mut self, index: LogIndex, ids: Vec<TableId>) {
+        ids.iter().for_each(|&id| self.tables.update(id, None));
+        self.note_removal(index, ids);
+    }
+
+    fn delete(&mut self, index: LogIndex, mut ids: Vec<TableId>, range: TimeRange) {
+        ids.retain(|&id| self.tables.get(id).is_some() && !range.is_empty());
+        for &id in &ids {
+            self.tables.add_tombstone(id, Tombstone { index, range });
+            self.active.seal(id);
+        }
+        self.note_removal(index, ids);
+    }
+
+    fn note_removal(&mut self, index: LogIndex, ids: Vec<TableId>) {
+        if !ids.is_empty() {
+            self.checkpoint.last_removal = index;
+        }
+        self.latest.forget(ids);
+    }
+}
+
+fn stale_table() -> Error {
+    error!(STALE_TABLE, "a table was dropped while the request was on its way; nothing was changed, so retry")
+}

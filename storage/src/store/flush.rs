@@ -1,0 +1,217 @@
+//! Moves what is in memory into files: one segment for each file set that has new rows, and one table file.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use ahash::AHashMap;
+use tidemill_core::catalog::Supertable;
+use tidemill_core::runtime::yield_if_needed;
+use tidemill_core::table::TableMeta;
+use tidemill_core::{LogIndex, Result, SupertableId, TableId, TimeRange};
+
+use super::Store;
+use super::policy::Calendar;
+use crate::file::{Format, PagedWriter, create_folder, ensure_room};
+use crate::memtable::Memtable;
+use crate::read::{Selection, TIMESTAMPS, TableReader};
+use crate::segment::{Layout, Segment, SegmentMeta, SegmentWriter};
+use crate::tables::{TableFile, TableFileMeta, Tombstone};
+use crate::version::{Checkpoint, FileSet};
+
+/// Beyond this many, the table files are replaced by one.
+const TABLE_FILES_MAX: usize = 16;
+
+/// The state as of one entry, set aside for a flush.
+pub struct Frozen {
+    pub memtable: Rc<Memtable>,
+    checkpoint: Checkpoint,
+    tables: Vec<(TableId, Option<Rc<TableMeta>>, Vec<Tombstone>)>,
+    /// Whether `tables` has every table, and not just those that changed.
+    has_all_tables: bool,
+}
+
+/// A segment to write: where its rows come from, and what the manifest is to say of it.
+pub(super) struct SegmentPlan<'a> {
+    pub file_set: i64,
+    pub tables: &'a [TableId],
+    pub range: TimeRange,
+    pub stored: Rc<[FileSet]>,
+    pub cached: Option<&'a Rc<Memtable>>,
+    pub index: LogIndex,
+    pub deletions_applied: LogIndex,
+    pub flushed_ms: i64,
+    /// The room to leave on the disk.
+    pub spare_bytes: u64,
+}
+
+impl Store {
+    /// Returns once the files hold every entry that was applied before the call.
+    pub async fn flush(&self, on_freeze: impl Fn()) -> Result<()> {
+        let wanted = self.applied();
+        let _turn = self.flush_turn.take().await;
+        while self.flushed() < wanted {
+            self.ensure_open()?;
+            let frozen = self.state.borrow().frozen.clone();
+            let frozen = frozen.unwrap_or_else(|| {
+                on_freeze();
+                self.freeze()
+            });
+            let outcome = self.store_frozen(frozen).await;
+            self.empty_trash().await;
+            outcome?;
+        }
+        Ok(())
+    }
+
+    /// Sets aside all that has been applied. `all_tables` forces a table file that replaces the others.
+    pub(super) fn freeze_with(&self, all_tables: bool) -> Rc<Frozen> {
+        let mut state = self.state.borrow_mut();
+        state.checkpoint.next_table = state.tables.next_id();
+        let memtable = std::mem::replace(&mut state.active, Memtable::new(&self.resources.memory.cache_blocks).into());
+        let (checkpoint, tables) = (state.checkpoint.clone(), state.tables.take_changes(all_tables));
+        state.frozen.insert(Rc::new(Frozen { memtable, checkpoint, tables, has_all_tables: all_tables })).clone()
+    }
+
+    fn freeze(&self) -> Rc<Frozen> {
+        let state = self.state.borrow();
+        let files = &state.version.table_files;
+        let mostly_outdated = files.iter().map(|file| file.meta.records).sum::<usize>() > 2 * state.tables.len();
+        let all_tables = state.tables.has_changes() && (mostly_outdated || files.len() >= TABLE_FILES_MAX);
+        drop(state);
+        self.freeze_with(all_tables)
+    }
+
+    pub(super) async fn store_frozen(&self, frozen: Rc<Frozen>) -> Result<()> {
+        let (calendar, mut segments) = (self.calendar(), Vec::new());
+        for (file_set, tables) in tables_by_file_set(&frozen.memtable, &calendar).await {
+            let plan = SegmentPlan {
+                file_set,
+                tables: &tables,
+                range: calendar.range_of(file_set),
+                stored: Rc::default(),
+                cached: Some(&frozen.memtable),
+                index: frozen.checkpoint.applied,
+                deletions_applied: frozen.checkpoint.applied,
+                flushed_ms: self.resources.clock.now_ms(),
+                spare_bytes: 0,
+            };
+            segments.extend(self.write_segment(plan).await?);
+        }
+        let table_file = self.write_table_file(&frozen).await?;
+        self.install(|version| {
+            version.checkpoint = frozen.checkpoint.clone();
+            if frozen.has_all_tables {
+                version.table_files.clear();
+            }
+            version.table_files.extend(table_file);
+            version.replace_segments(&[], segments);
+        })
+        .await?;
+        self.state.borrow_mut().frozen = None;
+        // A query may hold the rows for a while yet, and must not keep writers waiting.
+        frozen.memtable.charge_to(&self.resources.memory.queries);
+        Ok(())
+    }
+
+    async fn write_table_file(&self, frozen: &Frozen) -> Result<Option<Rc<TableFile>>> {
+        if frozen.tables.is_empty() {
+            return Ok(None);
+        }
+        let number = self.new_file_number();
+        let file = self.trash.own(self.home.join(TableFileMeta::file_name(number)), number);
+        let out = PagedWriter::create(self.resources.disk.clone(), file, Format::TABLES, 0).await?;
+        Ok(Some(Rc::new(TableFile::write(out, &frozen.tables).await?)))
+    }
+
+    /// Leaves out deleted rows, and dropped tables and columns. `None` if that leaves nothing.
+    pub(super) async fn write_segment(&self, plan: SegmentPlan<'_>) -> Result<Option<Rc<Segment>>> {
+        self.write_segment_with(&plan, async |table, layout, writer| {
+            let Some(selection) = self.select(table, plan.range, false) else { return Ok(()) };
+            let mut reader = TableReader::new(selection, plan.stored.clone(), plan.cached);
+            while let Some(block) = reader.next_block().await? {
+                self.ensure_open()?;
+                writer.push(table, layout, block.rows(|column| layout.keeps(column)).await?).await?;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// Lets `copy` give the writer the rows of each planned table that still exists.
+    pub(super) async fn write_segment_with(
+        &self,
+        plan: &SegmentPlan<'_>,
+        mut copy: impl AsyncFnMut(TableId, &Layout, &mut SegmentWriter) -> Result<()>,
+    ) -> Result<Option<Rc<Segment>>> {
+        let database = self.database();
+        let supertables: AHashMap<SupertableId, &Arc<Supertable>> =
+            database.supertables.values().map(|supertable| (supertable.id, supertable)).collect();
+        let (out, level) = self.create_segment_file(plan).await?;
+        let mut writer = SegmentWriter::new(out, database.options.clone());
+        for &id in plan.tables {
+            let Some(table) = self.table(id) else { continue };
+            let supertable = table.supertable().and_then(|id| supertables.get(&id).copied().cloned());
+            let layout = Layout { table, supertable };
+            copy(id, &layout, &mut writer).await?;
+            writer.end_table(id, &layout).await?;
+        }
+        Ok(writer.finish().await?.map(|written| {
+            let SegmentPlan { file_set, index, deletions_applied, flushed_ms, .. } = *plan;
+            let (number, range, rows, directory) =
+                (written.file.number, written.range, written.rows, written.directory);
+            let meta = SegmentMeta { number, file_set, index, deletions_applied, range, rows, directory, flushed_ms };
+            Rc::new(Segment::new(meta, written.file, level, self.resources.read_cache.clone()))
+        }))
+    }
+
+    /// On the tier that the file set's age asks for: on its usual disk there, or else on one that has room. A flush
+    /// must not wait for a full tier, so it falls back to the first disk.
+    async fn create_segment_file(&self, plan: &SegmentPlan<'_>) -> Result<(PagedWriter, usize)> {
+        let (disk, settings) = (&self.resources.disk, &self.resources.settings);
+        let turn = plan.file_set.wrapping_add(self.vgroup.0.into());
+        let usual = settings.data_dirs.on_level(self.level_of(plan.file_set), turn);
+        let mut chosen = if plan.cached.is_some() { settings.data_dirs.primary() } else { usual[0] };
+        for dir in usual {
+            if ensure_room(&**disk, &dir.path, settings.disk_reserve_bytes).await.is_ok() {
+                chosen = dir;
+                break;
+            }
+        }
+        let (folder, number) = (chosen.vnode(self.vgroup), self.new_file_number());
+        if folder != self.home {
+            create_folder(&**disk, &chosen.vnodes()).await?;
+            create_folder(&**disk, &folder).await?;
+        }
+        let file = self.trash.own(folder.join(SegmentMeta::file_name(plan.file_set, number)), number);
+        Ok((PagedWriter::create(disk.clone(), file, Format::SEGMENT, plan.spare_bytes).await?, chosen.level))
+    }
+
+    /// `None` if the table was dropped.
+    pub(super) fn select(&self, table: TableId, range: TimeRange, descending: bool) -> Option<Selection> {
+        let tables = &self.state.borrow().tables;
+        let composite_key = tables.get(table)?.has_composite_key();
+        Some(Selection { table, composite_key, range, descending, tombstones: tables.tombstones(table).to_vec() })
+    }
+}
+
+/// Each list ascends.
+async fn tables_by_file_set(memtable: &Memtable, calendar: &Calendar) -> BTreeMap<i64, Vec<TableId>> {
+    let mut tables: BTreeMap<i64, Vec<TableId>> = BTreeMap::new();
+    for table in memtable.tables() {
+        for chunk in memtable.chunks(table, TimeRange::ALL) {
+            let mut file_sets = vec![calendar.file_set_of(chunk.range.first)];
+            if file_sets[0] != calendar.file_set_of(chunk.range.last) {
+                let times = memtable.cells(&memtable.runs(&chunk, TimeRange::ALL), TIMESTAMPS).column;
+                file_sets = times.ints().iter().map(|&time| calendar.file_set_of(time)).collect();
+                file_sets.dedup();
+            }
+            for file_set in file_sets {
+                let listed = tables.entry(file_set).or_default();
+                listed.extend((listed.last() != Some(&table)).then_some(table));
+            }
+        }
+        yield_if_needed().await;
+    }
+    tables
+}

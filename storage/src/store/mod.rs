@@ -1,0 +1,183 @@
+//! A vnode's state machine: the tables and rows that its log entries add up to, in memory and in files.
+//!
+//! It knows nothing of the log. Entries are applied in order and at once; everything else takes what it needs from the
+//! state, works across awaits with owned values, and then installs a new [`Version`].
+
+mod apply;
+mod compact;
+mod flush;
+mod latest;
+mod open;
+mod policy;
+mod query;
+mod salvage;
+
+use std::cell::{Cell, RefCell};
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use flush::Frozen;
+use latest::LatestCache;
+pub use query::Scan;
+pub(crate) use salvage::set_aside;
+use tidemill_core::catalog::{Database, DatabaseOptions};
+use tidemill_core::runtime::Turn;
+use tidemill_core::{LogIndex, Result, SupertableId, TableId, VgroupId, bail};
+
+use crate::file::{Format, Trash, if_present, stage_sealed};
+use crate::memtable::Memtable;
+use crate::tables::{Tables, Tombstone};
+use crate::version::{Checkpoint, Version};
+use crate::{Resources, folders};
+
+pub struct Store {
+    vgroup: VgroupId,
+    resources: Rc<Resources>,
+    /// The vnode's folder on the first disk.
+    home: PathBuf,
+    state: RefCell<State>,
+    trash: Trash,
+    last_file: Cell<u64>,
+    /// Makes long work give up.
+    closing: Cell<bool>,
+    flush_turn: Turn,
+    /// For whatever takes segments away: compaction, moves between tiers and expiry.
+    reshape_turn: Turn,
+    manifest_turn: Turn,
+}
+
+struct State {
+    database: Arc<Database>,
+    /// As of the last entry applied. Its `next_table` is brought up to date only when it is frozen.
+    checkpoint: Checkpoint,
+    tables: Tables,
+    active: Rc<Memtable>,
+    /// Stays until a flush has stored it, however many tries that takes.
+    frozen: Option<Rc<Frozen>>,
+    version: Rc<Version>,
+    /// Versions whose manifests may have reached the disk though writing them failed. They keep their files.
+    doubtful: Vec<Rc<Version>>,
+    latest: LatestCache,
+    /// For each segment by number, the last removal that it was surveyed after and found not worth rewriting for.
+    surveyed: ahash::AHashMap<u64, LogIndex>,
+}
+
+impl Store {
+    pub fn applied(&self) -> LogIndex {
+        self.state.borrow().checkpoint.applied
+    }
+
+    /// The last entry that the files hold.
+    pub fn flushed(&self) -> LogIndex {
+        self.state.borrow().version.checkpoint.applied
+    }
+
+    pub fn database(&self) -> Arc<Database> {
+        self.state.borrow().database.clone()
+    }
+
+    pub fn set_database(&self, database: Arc<Database>) {
+        let mut state = self.state.borrow_mut();
+        if state.database.options != database.options {
+            state.latest = LatestCache::new(&database.options, &self.resources.memory.tables);
+        }
+        state.database = database;
+    }
+
+    /// The memory of the rows that no flush has taken yet.
+    pub fn active_bytes(&self) -> usize {
+        self.state.borrow().active.size_bytes()
+    }
+
+    pub fn cached_bytes(&self) -> usize {
+        self.state.borrow().memtables().map(|memtable| memtable.size_bytes()).sum()
+    }
+
+    pub fn is_too_disordered(&self) -> bool {
+        self.state.borrow().active.is_too_disordered()
+    }
+
+    /// The supertables that have children here, ascending.
+    pub fn supertables(&self) -> Vec<SupertableId> {
+        let mut supertables: Vec<SupertableId> = self.state.borrow().tables.supertables().collect();
+        supertables.sort_unstable();
+        supertables
+    }
+
+    pub fn next_table(&self) -> TableId {
+        self.state.borrow().tables.next_id()
+    }
+
+    /// Some of the tables whose TTL has run out.
+    pub fn expired_tables(&self, count_max: usize) -> Vec<TableId> {
+        self.state.borrow().tables.expired(self.resources.clock.now_ms()).take(count_max).collect()
+    }
+
+    /// Stops flushes and compactions, and waits until none touches a file.
+    pub async fn close(&self) {
+        self.closing.set(true);
+        drop((self.flush_turn.take().await, self.reshape_turn.take().await));
+        self.state.borrow().version.segments().for_each(|segment| self.resources.read_cache.close(&segment.file.path));
+    }
+
+    /// Removes the files that nothing refers to any more. One that resists is removed at the next start.
+    pub async fn empty_trash(&self) {
+        for path in self.trash.take() {
+            self.resources.read_cache.close(&path);
+            if let Err(cause) = if_present(self.resources.disk.remove(&path).await) {
+                tracing::warn!("cannot remove {}: {cause}", path.display());
+            }
+        }
+    }
+
+    fn options(&self) -> DatabaseOptions {
+        self.state.borrow().database.options.clone()
+    }
+
+    fn ensure_open(&self) -> Result<()> {
+        if self.closing.get() {
+            bail!(UNAVAILABLE, "vgroup {} is closing: the node is stopping, or its database was dropped", self.vgroup);
+        }
+        Ok(())
+    }
+
+    fn new_file_number(&self) -> u64 {
+        self.last_file.update(|number| number + 1);
+        self.last_file.get()
+    }
+
+    /// Makes an edited version durable, and then current. Nothing else runs between that and the return.
+    async fn install(&self, edit: impl FnOnce(&mut Version)) -> Result<()> {
+        let _turn = self.manifest_turn.take().await;
+        let mut next = Version::clone(&self.state.borrow().version);
+        edit(&mut next);
+        let (disk, next) = (&*self.resources.disk, Rc::new(next));
+        let manifest = next.manifest(self.last_file.get());
+        let staged = stage_sealed(disk, &folders::manifest_path(&self.home), Format::MANIFEST, &manifest).await?;
+        self.state.borrow_mut().doubtful.push(next.clone());
+        staged.publish(disk).await?;
+        let mut state = self.state.borrow_mut();
+        state.doubtful.clear();
+        state.version = next;
+        state.forget_spent_tombstones();
+        Ok(())
+    }
+}
+
+impl State {
+    /// Oldest first.
+    fn memtables(&self) -> impl Iterator<Item = &Rc<Memtable>> {
+        self.frozen.iter().map(|frozen| &frozen.memtable).chain([&self.active])
+    }
+
+    fn forget_spent_tombstones(&mut self) {
+        let version = &self.version;
+        self.tables.retain_tombstones(|tombstone: &Tombstone| {
+            let sets = version.file_sets.iter().filter(|set| set.range.overlaps(tombstone.range));
+            let mut segments = sets.flat_map(|set| &set.segments).map(|segment| &segment.meta);
+            tombstone.index > version.checkpoint.applied
+                || segments.any(|segment| tombstone.hits(segment.deletions_applied, segment.range))
+        });
+    }
+}

@@ -1,0 +1,126 @@
+//! Creates a vnode's folder, and loads what its manifest names.
+
+use std::cell::{Cell, RefCell};
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use ahash::AHashMap;
+use tidemill_core::catalog::Database;
+use tidemill_core::{Error, Result, VgroupId};
+
+use super::{LatestCache, State, Store};
+use crate::file::{Failed, Format, Trash, create_folder, damaged, list_if_present, read_sealed, write_sealed};
+use crate::memtable::Memtable;
+use crate::segment::{Segment, SegmentMeta};
+use crate::tables::{TableFile, TableFileMeta, Tables};
+use crate::version::{Manifest, Version};
+use crate::{Resources, folders};
+
+impl Store {
+    /// Lays out an empty vnode. The folder may be left from an earlier try, but not hold data.
+    pub async fn create(resources: &Resources, vgroup: VgroupId) -> Result<()> {
+        let (disk, dir) = (&*resources.disk, resources.settings.data_dirs.primary());
+        let (home, log) = (dir.vnode(vgroup), folders::log_folder(&dir.vnode(vgroup)));
+        let names = [list_if_present(disk, &home).await?, list_if_present(disk, &log).await?].concat();
+        if names.iter().any(|name| is_numbered(name) || name.ends_with(".log")) {
+            return Err(damaged(&home, "it holds data that the catalogue does not know of"));
+        }
+        for folder in [&dir.vnodes(), &home, &log] {
+            create_folder(disk, folder).await?;
+        }
+        write_sealed(disk, &folders::manifest_path(&home), Format::MANIFEST, &Manifest::default()).await
+    }
+
+    /// `on_lost_tables` hears of each part of a table file that cannot be read, and decides whether to go on.
+    pub async fn open(
+        resources: Rc<Resources>,
+        vgroup: VgroupId,
+        database: Arc<Database>,
+        mut on_lost_tables: impl FnMut(Error) -> Result<()>,
+    ) -> Result<Self> {
+        let (disk, home) = (&*resources.disk, resources.settings.data_dirs.primary().vnode(vgroup));
+        let path = folders::manifest_path(&home);
+        let manifest: Manifest =
+            read_sealed(disk, &path, Format::MANIFEST).await?.ok_or_else(|| damaged(&path, "it is missing"))?;
+        let mut found = Found::list(&resources, vgroup).await?;
+        let (trash, last_file) = (Trash::default(), found.last_number().max(manifest.last_file));
+
+        let mut version = Version { checkpoint: manifest.checkpoint.clone(), ..Version::default() };
+        let mut tables = Tables::new(manifest.checkpoint.next_table, &resources.memory.tables);
+        for meta in manifest.table_files {
+            let (path, _) = found.claim(&TableFileMeta::file_name(meta.number), &home);
+            let file = TableFile { file: trash.own(path, meta.number), meta };
+            let restore = |records: Result<Vec<_>>| match records {
+                Ok(records) => {
+                    records.into_iter().for_each(|record| tables.restore(record));
+                    Ok(())
+                }
+                Err(cause) => on_lost_tables(cause),
+            };
+            file.read(disk, restore).await?;
+            version.table_files.push(Rc::new(file));
+        }
+        let segment = |meta: SegmentMeta| {
+            let (path, level) = found.claim(&SegmentMeta::file_name(meta.file_set, meta.number), &home);
+            let file = trash.own(path, meta.number);
+            Rc::new(Segment::new(meta, file, level, resources.read_cache.clone()))
+        };
+        version.replace_segments(&[], manifest.segments.into_iter().map(segment));
+
+        // A process that was killed may have left the manifest's name unsynced, and the one before needs the others.
+        disk.sync_dir(&home).await.or_cannot("sync", &home)?;
+        found.0.into_values().for_each(|(path, _)| trash.put(path));
+
+        let mut state = State {
+            checkpoint: manifest.checkpoint,
+            tables,
+            active: Rc::new(Memtable::new(&resources.memory.cache_blocks)),
+            frozen: None,
+            version: Rc::new(version),
+            doubtful: Vec::new(),
+            latest: LatestCache::new(&database.options, &resources.memory.tables),
+            surveyed: AHashMap::new(),
+            database,
+        };
+        state.forget_spent_tombstones();
+        let (state, last_file, closing) = (RefCell::new(state), Cell::new(last_file), Cell::new(false));
+        let (flush_turn, reshape_turn, manifest_turn) = Default::default();
+        Ok(Self { vgroup, resources, home, state, trash, last_file, closing, flush_turn, reshape_turn, manifest_turn })
+    }
+}
+
+fn is_numbered(name: &str) -> bool {
+    number_of(name).is_some()
+}
+
+/// The number of a segment or table file.
+fn number_of(name: &str) -> Option<u64> {
+    name.strip_suffix(".seg").or_else(|| name.strip_suffix(".tab"))?.rsplit_once('-')?.1.parse().ok()
+}
+
+/// The path and tier of each numbered file on any disk. The manifest says no more than a file's name, so an operator
+/// may move a stopped node's segments between disks.
+struct Found(AHashMap<String, (PathBuf, usize)>);
+
+impl Found {
+    async fn list(resources: &Resources, vgroup: VgroupId) -> Result<Self> {
+        let mut files = AHashMap::new();
+        for dir in resources.settings.data_dirs.all() {
+            let folder = dir.vnode(vgroup);
+            for name in list_if_present(&*resources.disk, &folder).await?.into_iter().filter(|name| is_numbered(name)) {
+                files.entry(name).or_insert_with_key(|name| (folder.join(name), dir.level));
+            }
+        }
+        Ok(Self(files))
+    }
+
+    fn last_number(&self) -> u64 {
+        self.0.keys().filter_map(|name| number_of(name)).max().unwrap_or(0)
+    }
+
+    /// A missing file is taken to be at home, where reading it will report it.
+    fn claim(&mut self, name: &str, home: &Path) -> (PathBuf, usize) {
+        self.0.remove(name).unwrap_or_else(|| (home.join(name), 0))
+    }
+}

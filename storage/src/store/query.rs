@@ -1,0 +1,154 @@
+//! What queries ask of a vnode: which tables, and their rows.
+
+use std::rc::Rc;
+
+use tidemill_core::runtime::yield_if_needed;
+use tidemill_core::scan::{
+    BlockInfo, FileSetStatus, ScanSpec, Summary, TableSelection, TagCondition, TagPath, VnodeStatus,
+};
+use tidemill_core::table::TableMeta;
+use tidemill_core::{Column, Result, SupertableId, TableId, TimeRange};
+
+use super::Store;
+use crate::folders::LEVELS;
+use crate::read::{Block, TableReader};
+use crate::version::FileSet;
+
+/// Walks one table's blocks. `column` is a position in the spec's columns.
+pub struct Scan {
+    spec: Rc<ScanSpec>,
+    reader: Option<TableReader>,
+    block: Option<Block>,
+}
+
+impl Scan {
+    pub async fn advance(&mut self) -> Result<Option<BlockInfo>> {
+        self.block = None;
+        if let Some(reader) = &mut self.reader {
+            self.block = reader.next_block().await?;
+        }
+        Ok(self.block.as_ref().map(Block::info))
+    }
+
+    pub fn summary(&self, column: usize) -> Result<Option<Summary>> {
+        self.block().summary(self.spec.columns[column])
+    }
+
+    pub async fn read(&self, column: usize) -> Result<Column> {
+        Ok(self.block().cells(self.spec.columns[column]).await?.column)
+    }
+
+    fn block(&self) -> &Block {
+        self.block.as_ref().expect("the scan is at a block")
+    }
+}
+
+impl Store {
+    pub fn table(&self, id: TableId) -> Option<Rc<TableMeta>> {
+        self.state.borrow().tables.get(id).cloned()
+    }
+
+    pub fn find_table(&self, name: &str) -> Option<TableId> {
+        self.state.borrow().tables.find(name)
+    }
+
+    /// In ascending order.
+    pub async fn tables(&self, selection: &TableSelection) -> Vec<TableId> {
+        match selection {
+            TableSelection::All => self.state.borrow().tables.ids().collect(),
+            TableSelection::Named(names) => {
+                let mut ids: Vec<TableId> = names.iter().filter_map(|name| self.find_table(name)).collect();
+                ids.sort_unstable();
+                ids.dedup();
+                ids
+            }
+            TableSelection::Children(supertable, condition) => {
+                let mut paths = Vec::new();
+                condition.iter().for_each(|condition| list_paths(condition, &mut paths));
+                self.update_indexes(*supertable, &paths).await;
+                self.state.borrow().tables.children(*supertable, condition.as_ref())
+            }
+        }
+    }
+
+    /// Builds the declared tag indexes ahead of any query. When memory is short, drops the others instead.
+    pub async fn tend_indexes(&self) {
+        let (database, pool) = (self.database(), &self.resources.memory.tables);
+        if !pool.has_room_for(pool.limit() / 4) {
+            self.state.borrow_mut().tables.retain_indexes(|supertable, path| {
+                let mut declared = database.supertable_by_id(supertable).into_iter().flat_map(|found| &found.indexes);
+                path.json_key.is_none() && declared.any(|index| index.tag == path.tag)
+            });
+            return;
+        }
+        for supertable in database.supertables.values() {
+            for index in &supertable.indexes {
+                self.update_indexes(supertable.id, &[&TagPath { tag: index.tag, json_key: None }]).await;
+            }
+        }
+    }
+
+    /// Nothing else runs between the moment when all of them are up to date and the return.
+    async fn update_indexes(&self, supertable: SupertableId, paths: &[&TagPath]) {
+        while !paths.iter().all(|path| self.state.borrow_mut().tables.advance_index(supertable, path)) {
+            yield_if_needed().await;
+        }
+    }
+
+    /// The table's rows as of now. A dropped table has none.
+    pub fn scan(&self, table: TableId, spec: Rc<ScanSpec>) -> Scan {
+        Scan { reader: self.reader(table, spec.range, spec.descending), spec, block: None }
+    }
+
+    pub(super) fn reader(&self, table: TableId, range: TimeRange, descending: bool) -> Option<TableReader> {
+        let range = range.intersection(self.live_range());
+        let selection = self.select(table, range, descending).filter(|_| !range.is_empty())?;
+        let state = self.state.borrow();
+        Some(TableReader::new(selection, state.version.file_sets.clone(), state.memtables()))
+    }
+
+    /// Rows are hidden as soon as they outlive KEEP, though only whole file sets are removed.
+    pub(super) fn live_range(&self) -> TimeRange {
+        self.state.borrow().database.options.live_range(self.resources.clock.now_nanos())
+    }
+
+    /// All but the parts that the log and the server know.
+    pub fn status(&self) -> VnodeStatus {
+        let state = self.state.borrow();
+        let table_files = state.version.table_files.iter();
+        VnodeStatus {
+            tables: state.tables.len() as u64,
+            cache_block_bytes: self.cached_bytes() as u64,
+            last_cache_bytes: state.latest.size_bytes() as u64,
+            last_cache_tables: state.latest.tables() as u64,
+            table_meta_bytes: table_files.filter_map(|file| file.meta.part_ends.last()).sum(),
+            file_sets: state.version.file_sets.iter().map(|set| self.file_set_status(set)).collect(),
+            ..VnodeStatus::default()
+        }
+    }
+
+    fn file_set_status(&self, set: &FileSet) -> FileSetStatus {
+        let mut tier_bytes = [0; LEVELS];
+        set.segments.iter().for_each(|segment| tier_bytes[segment.level] += segment.meta.size_bytes());
+        FileSetStatus {
+            id: set.id,
+            range: self.calendar().range_of(set.id),
+            tier_bytes,
+            segments: set.segments.len() as u32,
+            rows: set.segments.iter().map(|segment| segment.meta.rows).sum(),
+            should_compact: self.merge_start(set, u64::MAX).is_some(),
+        }
+    }
+}
+
+fn list_paths<'a>(condition: &'a TagCondition, paths: &mut Vec<&'a TagPath>) {
+    match condition {
+        TagCondition::OneOf(path, _) | TagCondition::Between(path, ..) | TagCondition::Prefix(path, _) => {
+            paths.push(path)
+        }
+        TagCondition::NameIn(_) => {}
+        TagCondition::And(conditions) | TagCondition::Or(conditions) => {
+            conditions.iter().for_each(|condition| list_paths(condition, paths));
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! Which files make up a vnode, in memory and in its manifest.
+//!
+//! Invariant: the files that the manifest names are durable before it is, and hold the effect of every log entry up to
+//! its `applied`. A version never changes, so a reader that holds one keeps its files.
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use serde::{Deserialize, Serialize};
+use tidemill_core::{LogIndex, SupertableId, TableId, TimeRange};
+
+use crate::segment::{Segment, SegmentMeta};
+use crate::tables::{TableFile, TableFileMeta};
+
+/// The state, other than tables and rows, that replaying the log starts from.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Checkpoint {
+    pub applied: LogIndex,
+    pub next_table: TableId,
+    /// Remembered so that a write which was on its way cannot create a child again.
+    pub dropped_supertables: BTreeSet<SupertableId>,
+    /// The last entry that dropped a table or deleted rows.
+    pub last_removal: LogIndex,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Manifest {
+    pub checkpoint: Checkpoint,
+    pub last_file: u64,
+    /// Oldest first.
+    pub table_files: Vec<TableFileMeta>,
+    pub segments: Vec<SegmentMeta>,
+}
+
+#[derive(Clone, Default)]
+pub struct Version {
+    pub checkpoint: Checkpoint,
+    pub table_files: Vec<Rc<TableFile>>,
+    /// In order of time.
+    pub file_sets: Rc<[FileSet]>,
+}
+
+/// The segments of one DURATION of time.
+#[derive(Clone)]
+pub struct FileSet {
+    pub id: i64,
+    /// What its rows span.
+    pub range: TimeRange,
+    /// Oldest first. There is at least one.
+    pub segments: Vec<Rc<Segment>>,
+}
+
+impl FileSet {
+    pub fn of(segments: &[Rc<Segment>]) -> Self {
+        let range = segments.iter().fold(TimeRange::EMPTY, |range, segment| range.hull(segment.meta.range));
+        Self { id: segments[0].meta.file_set, range, segments: segments.to_vec() }
+    }
+}
+
+impl Version {
+    pub fn segments(&self) -> impl Iterator<Item = &Rc<Segment>> {
+        self.file_sets.iter().flat_map(|set| &set.segments)
+    }
+
+    pub fn file_set(&self, id: i64) -> Option<&FileSet> {
+        self.file_sets.binary_search_by_key(&id, |set| set.id).ok().map(|position| &self.file_sets[position])
+    }
+
+    pub fn replace_segments(&mut self, removed: &[Rc<Segment>], added: impl IntoIterator<Item = Rc<Segment>>) {
+        let stays = |segment: &&Rc<Segment>| !removed.iter().any(|gone| Rc::ptr_eq(gone, segment));
+        let mut segments: Vec<Rc<Segment>> = self.segments().filter(stays).cloned().chain(added).collect();
+        segments.sort_by_key(|segment| (segment.meta.file_set, segment.meta.index));
+        self.file_sets = segments.chunk_by(|a, b| a.meta.file_set == b.meta.file_set).map(FileSet::of).collect();
+    }
+
+    pub fn manifest(&self, last_file: u64) -> Manifest {
+        Manifest {
+            checkpoint: self.checkpoint.clone(),
+            last_file,
+            table_files: self.table_files.iter().map(|file| file.meta.clone()).collect(),
+            segments: self.segments().map(|segment| segment.meta.clone()).collect(),
+        }
+    }
+}
