@@ -8,12 +8,14 @@ use std::time::Duration;
 
 use glommio::{Latency, LocalExecutorBuilder, Placement, Shares, TaskQueueHandle};
 
+use super::slice::{Slicer, metered};
+
 /// The ring's registered buffers count against RLIMIT_MEMLOCK, so they are few; larger transfers use the heap.
 const RING_BUFFER_BYTES: usize = 64 << 10;
 /// Parsing, binding and evaluating recurse as deep as a statement nests.
 const STACK_BYTES: usize = 16 << 20;
-/// How long a task runs before [`yield_if_needed`] lets the core look for messages and completed I/O.
-const TIME_SLICE: Duration = Duration::from_micros(500);
+/// As good as never: [`Slicer`] does the preempting.
+const PREEMPT_TIMER: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// The kinds of work that share a core.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -31,13 +33,13 @@ impl Queue {
     const ALL: [Self; 5] = [Self::Commit, Self::Ingest, Self::Query, Self::Flush, Self::Compaction];
 
     fn create(self) -> TaskQueueHandle {
-        let (shares, latency) = match self {
-            Self::Commit => (1000, Latency::Matters(TIME_SLICE)),
-            Self::Ingest | Self::Query => (400, Latency::NotImportant),
-            Self::Flush => (300, Latency::NotImportant),
-            Self::Compaction => (40, Latency::NotImportant),
+        let shares = match self {
+            Self::Commit => 1000,
+            Self::Ingest | Self::Query => 400,
+            Self::Flush => 300,
+            Self::Compaction => 40,
         };
-        glommio::executor().create_task_queue(Shares::Static(shares), latency, &format!("{self:?}"))
+        glommio::executor().create_task_queue(Shares::Static(shares), Latency::NotImportant, &format!("{self:?}"))
     }
 }
 
@@ -67,12 +69,7 @@ impl<T> Future for Task<T> {
 /// Starts a task on this core.
 pub fn spawn<T: 'static>(queue: Queue, future: impl Future<Output = T> + 'static) -> Task<T> {
     let handle = QUEUES.with(|queues| queues.get_or_init(|| Queue::ALL.map(Queue::create))[queue as usize]);
-    Task(glommio::spawn_local_into(future, handle).expect("a core's queues live as long as it does"))
-}
-
-/// Gives way if this task has had its time slice. It is cheap, and does nothing outside an executor.
-pub async fn yield_if_needed() {
-    glommio::yield_if_needed().await;
+    Task(glommio::spawn_local_into(metered(future), handle).expect("a core's queues live as long as it does"))
 }
 
 /// The thread of one core.
@@ -94,9 +91,12 @@ pub fn start_core<T: Send + 'static>(
     let run = move || {
         let executor = LocalExecutorBuilder::new(cpu.map_or(Placement::Unbound, Placement::Fixed))
             .io_memory(RING_BUFFER_BYTES)
-            .preempt_timer(TIME_SLICE)
+            .preempt_timer(PREEMPT_TIMER)
             .make()?;
-        Ok(executor.run(main()))
+        executor.run(async {
+            let _slicer = Slicer::start()?;
+            Ok(metered(main()).await)
+        })
     };
     std::thread::Builder::new().name(name).stack_size(STACK_BYTES).spawn(run).map(CoreThread)
 }

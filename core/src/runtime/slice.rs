@@ -1,0 +1,105 @@
+//! Time slices: a core that has run tasks for this long stops to look for messages and completed I/O.
+//!
+//! glommio's own preemption timer is not used. If it fires just before the task queues are run, as it does whenever the
+//! thread loses its CPU at that moment, the executor takes the core for idle and sleeps with tasks still runnable. So
+//! tasks are metered here, and a slice ends with a datagram to the core itself. Its arrival interrupts the task queues
+//! as the timer would, but it also wakes a task, which the executor never sleeps through.
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::io;
+use std::pin::pin;
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
+use glommio::net::UnixDatagram;
+
+use super::{Queue, Task, spawn};
+
+const SLICE: Duration = Duration::from_micros(500);
+
+thread_local! {
+    /// What earlier polls have used of this slice.
+    static SPENT: Cell<Duration> = const { Cell::new(Duration::ZERO) };
+    static POLLED_AT: Cell<Option<Instant>> = const { Cell::new(None) };
+    static BELL: RefCell<Option<UnixDatagram>> = const { RefCell::new(None) };
+}
+
+/// Ends this core's slices until it is dropped.
+pub(super) struct Slicer {
+    _listener: Task<()>,
+}
+
+impl Slicer {
+    pub fn start() -> io::Result<Self> {
+        let (bell, ear) = UnixDatagram::pair()?;
+        BELL.set(Some(bell));
+        Ok(Self { _listener: spawn(Queue::Commit, async move { while ear.recv(&mut [0]).await.is_ok() {} }) })
+    }
+}
+
+impl Drop for Slicer {
+    fn drop(&mut self) {
+        BELL.take();
+    }
+}
+
+/// Counts a task's polls against the slice.
+pub(super) async fn metered<T>(future: impl Future<Output = T>) -> T {
+    let mut future = pin!(future);
+    poll_fn(|context| {
+        let start = Instant::now();
+        POLLED_AT.set(Some(start));
+        let outcome = future.as_mut().poll(context);
+        POLLED_AT.set(None);
+        SPENT.set(SPENT.get() + start.elapsed());
+        if SPENT.get() >= SLICE {
+            SPENT.set(Duration::ZERO);
+            BELL.with_borrow(|bell| bell.as_ref().map(|bell| drop(bell.send(&[0]).now_or_never())));
+        }
+        outcome
+    })
+    .await
+}
+
+/// Gives way if the slice is used up. It is cheap, and does nothing outside an executor.
+pub async fn yield_if_needed() {
+    if POLLED_AT.get().is_some_and(|start| SPENT.get() + start.elapsed() >= SLICE) {
+        // Once so that the core looks around, and again because the queues that it wakes line up behind this one.
+        glommio::executor().yield_task_queue_now().await;
+        glommio::executor().yield_task_queue_now().await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::rc::Rc;
+
+    use super::*;
+    use crate::runtime::{Clock, SystemClock, block_on};
+
+    #[test]
+    fn a_busy_task_lets_timers_and_other_threads_be_heard() {
+        let (sender, receiver) = flume::bounded(0);
+        let other_thread = std::thread::spawn(move || (0..20).for_each(|number| sender.send(number).unwrap()));
+        let heard = block_on(async move || {
+            let is_done = Rc::new(Cell::new(false));
+            let may_stop = is_done.clone();
+            let busy = spawn(Queue::Query, async move {
+                while !may_stop.get() {
+                    yield_if_needed().await;
+                }
+            });
+            let mut heard = Vec::new();
+            while let Ok(number) = receiver.recv_async().await {
+                SystemClock.sleep(Duration::from_millis(1)).await;
+                heard.push(number);
+            }
+            is_done.set(true);
+            busy.await;
+            heard
+        });
+        other_thread.join().unwrap();
+        assert_eq!(heard.unwrap(), Vec::from_iter(0..20));
+    }
+}
