@@ -40,7 +40,7 @@ pub struct Settings {
     pub zone: Option<String>,
     /// For connecting, and again for logging in.
     pub connect_timeout: Duration,
-    /// How long to wait for each part of a reply before giving the connection up. By default, for ever.
+    /// How long the server may be silent, or accept nothing, before the connection is given up. By default, for ever.
     pub reply_timeout: Option<Duration>,
 }
 
@@ -104,7 +104,7 @@ pub struct Client {
 impl Client {
     pub fn connect(settings: &Settings) -> Result<Self> {
         let Settings { host, port, user, password, database, zone, connect_timeout, reply_timeout } = settings.clone();
-        let stream = open(&host, port, connect_timeout).map_err(|fault| {
+        let stream = open(&host, port, connect_timeout, reply_timeout).map_err(|fault| {
             error!(UNREACHABLE, "cannot connect to {host}:{port}: {fault}; check that `tidemill serve` listens there")
         })?;
         let stream = Some(BufReader::with_capacity(64 << 10, stream));
@@ -230,14 +230,15 @@ impl Drop for Rows<'_> {
     }
 }
 
-fn open(host: &str, port: u16, timeout: Duration) -> io::Result<TcpStream> {
+fn open(host: &str, port: u16, connect_timeout: Duration, write_timeout: Option<Duration>) -> io::Result<TcpStream> {
     let mut outcome = Err(io::Error::new(ErrorKind::NotFound, "the name has no address"));
     for address in (host, port).to_socket_addrs()? {
-        outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, timeout));
+        outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, connect_timeout));
     }
     let stream = outcome?;
     stream.set_nodelay(true)?;
     stream.set_read_timeout(Some(WAKE_INTERVAL))?;
+    stream.set_write_timeout(write_timeout)?;
     Ok(stream)
 }
 

@@ -34,7 +34,7 @@ async fn receive(front: &Front, connection: &Connection, socket: &mut dyn Socket
     let mut writer =
         front.lines.writer(WriteOptions { database, nanos_per_unit: 1, ttl_days: 0, table_name_key: None });
     let mut buffer = vec![0; CONNECTION_BYTES / 2];
-    let mut uncommitted_since = None;
+    let (mut uncommitted_since, mut is_last_round) = (None, false);
     loop {
         let read = async { Some(socket.read(&mut buffer).await) };
         let read = if uncommitted_since.is_some() {
@@ -65,8 +65,12 @@ async fn receive(front: &Front, connection: &Connection, socket: &mut dyn Socket
         if uncommitted_since.take().is_some() {
             account(front, connection, &writer.commit().await?);
         }
-        if connection.is_closing() {
+        if is_last_round {
             return Ok(());
+        }
+        if connection.is_closing() {
+            // One more round takes in what the sender has already sent.
+            (uncommitted_since, is_last_round) = (Some(clock.now_nanos()), true);
         }
     }
 }
