@@ -20,10 +20,10 @@ fn answers_from_files_conform() {
     replay_scripts(true);
 }
 
-/// The scripts that `TIDEMILL_SCRIPTS` picks, else those named in `passing.txt`.
+/// The scripts that `TIDEMILL_SCRIPTS` picks, else all.
 fn scripts() -> Vec<PathBuf> {
-    let picks = std::env::var("TIDEMILL_SCRIPTS").unwrap_or_else(|_| include_str!("passing.txt").to_owned());
-    let picks: Vec<_> = picks.split([',', '\n']).filter(|pick| !pick.is_empty()).collect();
+    let picks = std::env::var("TIDEMILL_SCRIPTS").unwrap_or_default();
+    let picks: Vec<_> = picks.split(',').collect();
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/conformance/scripts");
     let mut paths: Vec<_> = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
     paths.retain(|path| name(path).ends_with(".sql") && picks.iter().any(|pick| name(path).contains(pick)));
@@ -37,11 +37,10 @@ fn name(path: &Path) -> &str {
 }
 
 fn replay_scripts(flush: bool) {
-    let (mut server, mut failures) = (None, 0);
+    let (server, mut failures) = (Server::start(), 0);
     for path in scripts() {
-        let server = server.get_or_insert_with(Server::start);
         for step in script::parse(&fs::read_to_string(&path).unwrap()) {
-            let found = perform(server, &step);
+            let found = perform(&server, &step);
             if !step.answer.is_met_by(&found, step.action != Action::Sql { ordered: false }) {
                 println!("{}:{}: {}\n  wanted {}\n  found  {found}", name(&path), step.line, step.text, step.answer);
                 failures += 1;
