@@ -21,6 +21,9 @@ const MULTI_POINT: u32 = 4;
 const MULTI_LINE: u32 = 5;
 const MULTI_POLYGON: u32 = 6;
 const COLLECTION: u32 = 7;
+/// WKB has no count for a point, so by convention an empty one has NaN for both coordinates.
+const EMPTY_POINT: &[u8] = b"\x01\x01\0\0\0\0\0\0\0\0\0\xF8\x7F\0\0\0\0\0\0\xF8\x7F";
+const EMPTY_POINT_TEXT: &str = "POINT EMPTY";
 
 pub fn wkb_from_wkt(text: &str) -> Result<Vec<u8>> {
     let refuse = |cause: &str| {
@@ -31,6 +34,9 @@ pub fn wkb_from_wkt(text: &str) -> Result<Vec<u8>> {
     let parsed: wkt::Wkt<f64> = text.parse().map_err(refuse)?;
     if parsed.dimension() != wkt::types::Dimension::XY {
         return Err(refuse("only two dimensions are supported"));
+    }
+    if matches!(&parsed, wkt::Wkt::Point(point) if point.coord().is_none()) {
+        return Ok(EMPTY_POINT.to_vec());
     }
     let shape = Geometry::try_from(parsed).map_err(|cause| refuse(&cause.to_string()))?;
     let wkb = wkb_from_shape(&shape);
@@ -61,15 +67,29 @@ pub fn wkb_from_shape(shape: &Geometry) -> Vec<u8> {
 
 /// `None` unless the bytes are exactly one well-formed shape.
 pub fn shape_from_wkb(wkb: &[u8]) -> Option<Geometry> {
+    if wkb == EMPTY_POINT {
+        return Some(MultiPoint(Vec::new()).into());
+    }
     let mut reader = WkbReader(Reader(wkb));
     reader.shape(0).filter(|_| reader.0.0.is_empty())
 }
 
 /// With six decimals to a coordinate, as TDengine prints it.
 pub fn wkt_from_wkb(wkb: &[u8]) -> Option<String> {
+    if wkb == EMPTY_POINT {
+        return Some(EMPTY_POINT_TEXT.to_owned());
+    }
     let mut text = String::new();
     print_shape(&mut text, &shape_from_wkb(wkb)?);
     Some(text)
+}
+
+/// With every digit that a coordinate needs to be read back.
+pub fn exact_wkt_from_wkb(wkb: &[u8]) -> Option<String> {
+    if wkb == EMPTY_POINT {
+        return Some(EMPTY_POINT_TEXT.to_owned());
+    }
+    shape_from_wkb(wkb).map(|shape| wkt::ToWkt::wkt_string(&shape))
 }
 
 struct WkbWriter(Vec<u8>);
@@ -210,9 +230,12 @@ mod tests {
     #[test]
     fn every_kind_of_shape_survives_a_round_trip() {
         for text in SHAPES {
-            let printed = wkt_from_wkb(&wkb_from_wkt(text).unwrap()).unwrap();
+            let wkb = wkb_from_wkt(text).unwrap();
+            assert_eq!(wkb_from_wkt(&exact_wkt_from_wkb(&wkb).unwrap()).unwrap(), wkb);
+            let printed = wkt_from_wkb(&wkb).unwrap();
             assert_eq!(printed.replace(".000000", ""), text);
         }
+        assert_eq!(wkt_from_wkb(&wkb_from_wkt("point empty").unwrap()).unwrap(), "POINT EMPTY");
     }
 
     #[test]

@@ -13,7 +13,7 @@ use tidemill_core::scan::TableSelection;
 use tidemill_core::schema::Schema;
 pub use tidemill_core::suggestion;
 use tidemill_core::table::{TableKind, TableMeta};
-use tidemill_core::{Code, Error, Result, TableId, VgroupId, bail, error};
+use tidemill_core::{Code, Error, Result, SupertableId, TableId, VgroupId, bail, error};
 
 use crate::ast::TableName;
 use crate::system::{self, SystemTable};
@@ -40,16 +40,31 @@ pub struct Table {
     pub supertable: Option<Arc<Supertable>>,
 }
 
-impl Table {
-    /// `None` for a child whose supertable is not in this version of the database.
-    pub fn new(database: &Arc<Database>, vgroup: VgroupId, id: TableId, meta: TableMeta) -> Option<Self> {
-        let supertable = match meta.supertable() {
-            Some(supertable) => Some(database.supertable_by_id(supertable)?.clone()),
-            None => None,
-        };
-        Some(Self { database: database.clone(), vgroup, id, meta, supertable })
+/// Finds the supertables of many children. The catalogue knows them by name, so it is searched once for each id.
+#[derive(Default)]
+pub struct Supertables(AHashMap<SupertableId, Option<Arc<Supertable>>>);
+
+impl Supertables {
+    pub fn get(&mut self, database: &Database, id: SupertableId) -> Option<Arc<Supertable>> {
+        self.0.entry(id).or_insert_with(|| database.supertable_by_id(id).cloned()).clone()
     }
 
+    /// `None` for a child whose supertable is not in this version of the database.
+    pub fn table(
+        &mut self,
+        database: &Arc<Database>,
+        vgroup: VgroupId,
+        (id, meta): (TableId, TableMeta),
+    ) -> Option<Table> {
+        let supertable = match meta.supertable() {
+            Some(supertable) => Some(self.get(database, supertable)?),
+            None => None,
+        };
+        Some(Table { database: database.clone(), vgroup, id, meta, supertable })
+    }
+}
+
+impl Table {
     pub fn schema(&self) -> &Schema {
         match (&self.meta.kind, &self.supertable) {
             (TableKind::Normal(schema), _) => schema,
@@ -108,10 +123,10 @@ impl Session {
         let requests = positions_by_vgroup.iter().map(|(&vgroup, positions)| {
             self.cluster.find_tables(vgroup, positions.iter().map(|&position| names[position].1.to_owned()).collect())
         });
-        let mut tables = vec![None; names.len()];
+        let (mut tables, mut supertables) = (vec![None; names.len()], Supertables::default());
         for (found, (&vgroup, positions)) in try_join_all(requests).await?.into_iter().zip(&positions_by_vgroup) {
             for (found, &position) in found.into_iter().zip(positions) {
-                tables[position] = found.and_then(|(id, meta)| Table::new(names[position].0, vgroup, id, meta));
+                tables[position] = found.and_then(|found| supertables.table(names[position].0, vgroup, found));
             }
         }
         Ok(tables)

@@ -61,7 +61,11 @@ impl Session {
                     }
                     _ => None,
                 };
-                checked(changes, schema, warnings)?.into_iter().map(TableChange::Schema).chain(sourced).collect()
+                checked(changes, schema, database, warnings)?
+                    .into_iter()
+                    .map(TableChange::Schema)
+                    .chain(sourced)
+                    .collect()
             }
             Alteration::SetTags(_) if table.supertable.is_none() => vec![TableChange::SetTags(Vec::new())],
             Alteration::SetTags(assignments) => {
@@ -104,18 +108,17 @@ fn supertable_changes(
     action: Alteration,
     warnings: &mut Vec<String>,
 ) -> Result<Vec<CatalogChange>> {
-    let (database, name) = (database.name.clone(), supertable.name.clone());
+    let (owner, name) = (database.name.clone(), supertable.name.clone());
     match action {
         Alteration::Schema(changes, None) => {
-            let alter =
-                |change| CatalogChange::AlterSupertable { database: database.clone(), name: name.clone(), change };
-            Ok(checked(changes, &supertable.schema, warnings)?.into_iter().map(alter).collect())
+            let alter = |change| CatalogChange::AlterSupertable { database: owner.clone(), name: name.clone(), change };
+            Ok(checked(changes, &supertable.schema, database, warnings)?.into_iter().map(alter).collect())
         }
         Alteration::Options(settings) => {
             let options = altered_options(sql, &settings, warnings)?;
             options.check_for_supertable()?;
             Ok(Vec::from_iter(options.comment.map(|comment| CatalogChange::CommentSupertable {
-                database,
+                database: owner,
                 name,
                 comment,
             })))
@@ -135,13 +138,24 @@ fn altered_options(sql: &str, settings: &[Setting], warnings: &mut Vec<String>) 
 }
 
 /// Checks what the schema's own rules do not.
-fn checked(mut changes: Vec<SchemaChange>, schema: &Schema, warnings: &mut Vec<String>) -> Result<Vec<SchemaChange>> {
+fn checked(
+    mut changes: Vec<SchemaChange>,
+    schema: &Schema,
+    database: &Database,
+    warnings: &mut Vec<String>,
+) -> Result<Vec<SchemaChange>> {
     for change in &mut changes {
         match change {
-            SchemaChange::Add(role, spec) => check_spec(spec, *role, warnings)?,
+            SchemaChange::Add(role, spec) => check_spec(spec, *role, database, warnings)?,
             SchemaChange::Rename { to, .. } => check_column_name(to)?,
             SchemaChange::SetCompression(name, wanted) => {
-                compression::check(wanted, schema.find(Role::Column, name)?.data_type, Role::Column, warnings)?;
+                compression::check(
+                    wanted,
+                    schema.find(Role::Column, name)?.data_type,
+                    Role::Column,
+                    database,
+                    warnings,
+                )?;
             }
             SchemaChange::Drop(..) | SchemaChange::Widen(..) => {}
         }

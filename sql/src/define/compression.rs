@@ -1,5 +1,6 @@
 //! A column's ENCODE, COMPRESS and LEVEL: which names each type takes, and its defaults.
 
+use tidemill_core::catalog::Database;
 use tidemill_core::schema::{ColumnCompression, Role};
 use tidemill_core::{DataType, Physical, Result, bail};
 
@@ -47,6 +48,7 @@ pub(super) fn check(
     compression: &mut ColumnCompression,
     data_type: DataType,
     role: Role,
+    database: &Database,
     warnings: &mut Vec<String>,
 ) -> Result<()> {
     if let Some(level) = LEVELS.iter().find(|level| compression.level.as_deref() == Some(&level[..1])) {
@@ -70,10 +72,23 @@ pub(super) fn check(
                     known.join("', '")
                 )
             }
-            Some(_) => {
-                warn(warnings, format!("{option} has no effect: each block's codec follows its values and COMP"))
+            Some(given) if comp_needed(option, given) > database.options.comp => {
+                warn(
+                    warnings,
+                    format!("{option} '{given}' has no effect while the database has COMP {}", database.options.comp),
+                );
             }
+            Some(_) => {}
         }
     }
     Ok(())
+}
+
+/// A column can ask for less work than its database's COMP allows, but not for more.
+fn comp_needed(option: &str, name: &str) -> u32 {
+    match (option, name) {
+        (_, DISABLED) => 0,
+        ("ENCODE", _) | (_, "lz4") => 1,
+        _ => 2,
+    }
 }

@@ -57,22 +57,28 @@ pub(super) fn check_column_name(name: &str) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn check_spec(spec: &mut ColumnSpec, role: Role, warnings: &mut Vec<String>) -> Result<()> {
+pub(super) fn check_spec(
+    spec: &mut ColumnSpec,
+    role: Role,
+    database: &Database,
+    warnings: &mut Vec<String>,
+) -> Result<()> {
     check_column_name(&spec.name)?;
-    compression::check(&mut spec.compression, spec.data_type, role, warnings)
+    compression::check(&mut spec.compression, spec.data_type, role, database, warnings)
 }
 
 fn specs(
     sql: &str,
     definitions: &[ColumnDefinition],
     role: Role,
+    database: &Database,
     warnings: &mut Vec<String>,
 ) -> Result<Vec<ColumnSpec>> {
     let spec = |(position, definition): (usize, &ColumnDefinition)| {
         let mut spec = definition.spec.clone();
         let checked = match definition.is_key && (position != 1 || role == Role::Tag) {
             true => Err(error!(INVALID_OPERATION, "only the second column can join the timestamp in the key")),
-            false => check_spec(&mut spec, role, warnings),
+            false => check_spec(&mut spec, role, database, warnings),
         };
         checked.map(|()| spec).map_err(|error| definition.span.locate(sql, error))
     };
@@ -84,8 +90,8 @@ impl Session {
         let CreateTable { name, if_not_exists, .. } = &table;
         let database = self.user_database(name.database.as_deref()).map_err(|error| name.span.locate(sql, error))?;
         let options = TableOptions::read(sql, &table.options, warnings)?;
-        let (columns, tags) =
-            (specs(sql, &table.columns, Role::Column, warnings)?, specs(sql, &table.tags, Role::Tag, warnings)?);
+        let columns = specs(sql, &table.columns, Role::Column, &database, warnings)?;
+        let tags = specs(sql, &table.tags, Role::Tag, &database, warnings)?;
         let composite_key = table.columns.iter().any(|column| column.is_key);
         if composite_key && (table.is_virtual || options.is_virtual) {
             bail!(INVALID_OPERATION, "a virtual table aligns its sources by time alone, so it has no second key");

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use tidemill_core::{DataType, Error, Precision, Result, Value, bail, error};
 
 use super::coerce::{exact_decimal, not_a_time};
+use super::text::BYTES_MAX;
 use super::{ArithmeticOp, CompareOp, Expr, Op, decimal, functions};
 use crate::Session;
 use crate::ast::{self, ExprKind, Literal, PatternOp, Span};
@@ -38,6 +39,21 @@ impl Binder {
             now_nanos: session.cluster.now_nanos(),
             database: session.database.clone(),
             user: format!("{}@{}", session.user, host.as_ref().unwrap_or(&session.client)),
+            sql: sql.into(),
+            repeated_nodes: Cell::new(0),
+        }
+    }
+
+    /// For expressions that need no session.
+    #[cfg(test)]
+    pub(super) fn standalone(sql: &str) -> Self {
+        let zone = crate::time::Zone::Named("CET-1CEST,M3.5.0,M10.5.0/3".to_owned());
+        let calendar = Calendar { precision: Precision::Millis, zone };
+        Self {
+            calendar,
+            now_nanos: 0,
+            database: None,
+            user: String::new(),
             sql: sql.into(),
             repeated_nodes: Cell::new(0),
         }
@@ -130,9 +146,11 @@ impl Binder {
         if let ExprKind::Call(call) = &expr.kind {
             functions::check_call(call)?;
         }
+        // A duration in months is no value of its own, so it is left to the node that takes it.
+        let time = shift_of(expr).map(|(time, _)| time).or(month_truncation_of(expr).map(|(time, _)| time));
         let mut operands = Vec::new();
         for child in expr.children() {
-            if shift_of(expr).is_none_or(|(time, _)| std::ptr::eq(time, child)) {
+            if time.is_none_or(|time| std::ptr::eq(time, child)) {
                 operands.push(self.bind(child, resolve)?);
             }
         }
@@ -150,7 +168,12 @@ impl Binder {
                 bail!(SYNTAX, "`*` stands only as a select item, or in COUNT, FIRST, LAST or LAST_ROW")
             }
             ExprKind::Aliased(..) => bail!(SYNTAX, "only the arguments of COLS take an alias"),
-            ExprKind::Call(call) => functions::bind(self, &call.name, operands.collect()),
+            ExprKind::Call(call) => match month_truncation_of(expr) {
+                Some((_, months)) => {
+                    functions::bind(self, functions::TRUNCATE_MONTHS, vec![next(), Expr::big_int(months)])
+                }
+                None => functions::bind(self, &call.name, operands.collect()),
+            },
             ExprKind::Cast(_, to) => self.cast(next(), *to),
             ExprKind::Negate(_) => self.negate(next()),
             ExprKind::Arithmetic(op, ..) => match shift_of(expr) {
@@ -204,6 +227,10 @@ impl Binder {
                 Ok(value) if value.is_finite() => Expr::constant(Value::Float(value), DataType::Double),
                 _ => bail!(OUT_OF_RANGE, "the number is too large for a DOUBLE"),
             },
+            // A constant may be repeated for every row of a batch.
+            Literal::String(text) if text.len() > BYTES_MAX => {
+                bail!(VALUE_TOO_LONG, "a string in an expression has at most {BYTES_MAX} bytes, not {}", text.len())
+            }
             Literal::String(text) => Expr::string(text),
             Literal::Timestamp(text) => self.time(Expr::string(text))?,
             Literal::Duration(duration) => Expr::big_int(duration.ticks(self.calendar.precision).ok_or_else(|| {
@@ -220,6 +247,17 @@ fn shift_of(expr: &ast::Expr) -> Option<(&ast::Expr, Duration)> {
         (ArithmeticOp::Add, _, ExprKind::Literal(Literal::Duration(by))) => Some((left, *by)),
         (ArithmeticOp::Add, ExprKind::Literal(Literal::Duration(by)), _) => Some((right, *by)),
         (ArithmeticOp::Subtract, _, ExprKind::Literal(Literal::Duration(by))) => Some((left, by.negated())),
+        _ => None,
+    }
+}
+
+/// The time and the number of months, if the expression truncates one to months or years.
+fn month_truncation_of(expr: &ast::Expr) -> Option<(&ast::Expr, i64)> {
+    let ExprKind::Call(call) = &expr.kind else { return None };
+    match (call.name.as_str(), &call.args[..]) {
+        ("timetruncate", [time, ast::Expr { kind: ExprKind::Literal(Literal::Duration(unit)), .. }]) => {
+            Some((time, unit.months()?))
+        }
         _ => None,
     }
 }

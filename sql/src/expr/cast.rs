@@ -31,6 +31,10 @@ pub(super) fn cast(operands: Operands, to: DataType, calendar: &Calendar) -> Res
         (_, Physical::Float, Physical::Bool) => Ok(operands.unary(|value: f64| value != 0.0)),
         (_, Physical::Decimal, Physical::Bool) => Ok(operands.unary(|value: i128| value != 0)),
         (_, from, Physical::Float) => Ok(narrowed(to_double(operands, from), to)),
+        (_, Physical::Int, Physical::Int) => {
+            let spare_bits = 64 - 8 * to.width();
+            Ok(operands.unary(|value: i64| value << spare_bits >> spare_bits))
+        }
         (_, Physical::Bool, _) => integers(operands, to, |row| source.get::<bool>(row).into()),
         (_, Physical::Int, _) => integers(operands, to, |row| source.get::<i64>(row).into()),
         (_, Physical::UInt, _) => integers(operands, to, |row| source.get::<u64>(row).into()),
@@ -62,7 +66,7 @@ pub(super) fn narrowed(mut column: Column, data_type: DataType) -> Column {
 }
 
 /// A column of an integer type, a timestamp or BOOL, from the low bits of each integer.
-pub(super) fn integers(operands: Operands, to: DataType, mut integer: impl FnMut(usize) -> i128) -> Result<Column> {
+fn integers(operands: Operands, to: DataType, mut integer: impl FnMut(usize) -> i128) -> Result<Column> {
     let spare_bits = 64 - 8 * to.width();
     match to.physical() {
         Physical::Bool => operands.map(|row| Some(integer(row) != 0)),

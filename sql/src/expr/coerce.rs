@@ -22,7 +22,7 @@ pub fn common_type(left: DataType, right: DataType) -> Option<DataType> {
         (VarChar(_), other) if !matches!(other, NChar(_)) => Some(VarChar(length)),
         (Bool, other) if other.is_numeric() => Some(other),
         (Timestamp, other) if other.is_integer() => Some(Timestamp),
-        (Float, other) if other.is_integer() && other.width() <= 2 => Some(Float),
+        (Float, other) if other.is_integer() => Some(Float),
         (Float | Double, other) if other.is_numeric() || other == Timestamp => Some(Double),
         _ => None,
     };

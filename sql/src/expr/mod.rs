@@ -14,6 +14,8 @@ pub mod json;
 mod operand;
 mod pattern;
 mod prune;
+#[cfg(test)]
+mod tests;
 pub mod text;
 
 pub use bind::{Binder, Resolve};

@@ -6,7 +6,7 @@ use tidemill_core::{DataType, Value, geometry};
 
 use super::decimal;
 
-/// The longest string that a function may build: that of the widest column.
+/// The longest string that an expression may hold or build: that of the widest column.
 pub const BYTES_MAX: usize = tidemill_core::limits::COLUMN_LENGTH_MAX as usize;
 
 /// A value as CAST and the system tables print it; `None` for NULL.
@@ -26,6 +26,9 @@ pub fn plain(value: &Value, data_type: DataType) -> Option<String> {
 
 /// A value as a statement writes it.
 pub fn literal(value: &Value, data_type: DataType) -> String {
+    if let (Value::Bytes(wkb), DataType::Geometry(_)) = (value, data_type) {
+        return quoted(&geometry::exact_wkt_from_wkb(wkb).unwrap_or_default());
+    }
     match (plain(value, data_type), value) {
         (None, _) => "NULL".to_owned(),
         (Some(text), Value::Bytes(_)) => quoted(&text),

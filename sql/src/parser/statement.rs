@@ -66,9 +66,8 @@ impl Parser<'_> {
                 analyze = true;
             } else if self.eat("VERBOSE") {
                 verbose = self.eat_one_of(&[("TRUE", true), ("FALSE", false)]).unwrap_or(true);
-            } else if self.eat("RATIO") {
-                // It is the share of rows to sample, and a plan here is always run in full.
-                self.literal()?.ok_or_else(|| self.expected("a number"))?;
+            } else if self.is_at("ratio") {
+                return Err(self.unsupported("RATIO is", "; leave it out, since ANALYZE always runs the whole query"));
             } else {
                 return Ok(Explain { analyze, verbose, query: self.query()? });
             }

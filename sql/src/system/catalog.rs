@@ -10,7 +10,7 @@ use tidemill_core::{DataType, VgroupId};
 
 use super::{NULL, Row, RowStream, Scope, SystemTable, big, flag, int, long_text, ready, row, small, text, time, tiny};
 use crate::listing;
-use crate::names::Table;
+use crate::names::{Supertables, Table};
 
 /// Bounds a batch of `ins_columns`, where one table may give thousands of rows.
 const ROWS_PER_BATCH: usize = 4096;
@@ -153,10 +153,11 @@ fn per_table(scope: Scope, rows: fn(&Table) -> Vec<Row>) -> RowStream {
             (_, Some(name)) => TableSelection::Children(database.supertables.get(name)?.id, None),
             _ => TableSelection::All,
         };
+        let mut supertables = Supertables::default();
         let batches = listing::tables(&*scope.cluster, vgroup, selection).map_ok(move |listed| {
-            let database = database.clone();
-            let tables = listed.into_iter().filter_map(move |(id, meta)| Table::new(&database, vgroup, id, meta));
-            batched(tables.flat_map(move |table| rows(&table)))
+            let tables: Vec<_> =
+                listed.into_iter().filter_map(|found| supertables.table(&database, vgroup, found)).collect();
+            batched(tables.into_iter().flat_map(move |table| rows(&table)))
         });
         Some(batches.try_flatten())
     };

@@ -72,8 +72,7 @@ impl Destination {
         if let Some(supertable) = database.supertables.get(name) {
             return Some(Self::Super(supertable.clone()));
         }
-        let (table, supertable) = writer.known_child(database, name)?;
-        Some(Self::Child(table, database.supertable_by_id(supertable)?.clone()))
+        writer.known_child(database, name).map(|(table, supertable)| Self::Child(table, supertable))
     }
 
     fn found(writer: &mut Writer, table: Table) -> Result<Self> {

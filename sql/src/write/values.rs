@@ -81,12 +81,13 @@ impl<'a> ValueReader<'a> {
         let text = token.text(sql);
         let literal = match token.kind {
             _ if !matches!(self.parser.token.kind, Kind::Symbol(b',' | b')')) => None,
-            // Text keeps a number's leading zeros.
+            // A text column keeps a number as it was written.
             Kind::Integer if text.len() < 20 && !data_type.is_text() => {
                 let magnitude = i128::from(text.bytes().fold(0_u64, |sum, digit| sum * 10 + u64::from(digit - b'0')));
                 Some(Given::Integer(if is_negative { -magnitude } else { magnitude }))
             }
             Kind::Integer | Kind::Number => Some(Given::Number { is_negative, digits: text }),
+            Kind::Suffixed if data_type.is_text() => Some(Given::Number { is_negative, digits: text }),
             _ if is_negative => None,
             Kind::PlainString | Kind::EscapedString => Some(match token.content(sql) {
                 content if data_type == DataType::Timestamp && content.eq_ignore_ascii_case("now") => self.now(),

@@ -19,7 +19,7 @@ use super::cell::Cell;
 use super::known_tables::{self, Child};
 use super::layout::Layout;
 use crate::Cluster;
-use crate::names::Table;
+use crate::names::{Supertables, Table};
 
 /// A write starts over when a table is dropped under it. More than this many times is no longer bad luck.
 const ATTEMPTS_MAX: usize = 4;
@@ -33,6 +33,7 @@ pub(super) struct Writer {
     has_used_cache: bool,
     handles: AHashMap<DatabaseId, AHashMap<Rc<str>, TableHandle>>,
     tables: Vec<TableState>,
+    supertables: Supertables,
     shard_of: AHashMap<VgroupId, usize>,
     shards: Vec<Shard>,
     keys: Keys,
@@ -108,6 +109,7 @@ impl Writer {
             has_used_cache: false,
             handles: AHashMap::new(),
             tables: Vec::new(),
+            supertables: Supertables::default(),
             shard_of: AHashMap::new(),
             shards: Vec::new(),
             keys: Keys::Ascending(Vec::new()),
@@ -128,13 +130,13 @@ impl Writer {
     }
 
     /// A child that this statement or this core has met before, and its supertable.
-    pub fn known_child(&mut self, database: &Arc<Database>, name: &str) -> Option<(TableHandle, SupertableId)> {
+    pub fn known_child(&mut self, database: &Arc<Database>, name: &str) -> Option<(TableHandle, Arc<Supertable>)> {
         if let Some(handle) = self.handle(database, name) {
-            return Some((handle, self.tables[handle.0].supertable?));
+            return Some((handle, self.supertables.get(database, self.tables[handle.0].supertable?)?));
         }
-        let child =
-            self.cached(database, name).filter(|child| database.supertable_by_id(child.supertable).is_some())?;
-        Some((self.add(database, name, Some(child.supertable), Target::Known(child.id)), child.supertable))
+        let child = self.cached(database, name)?;
+        let supertable = self.supertables.get(database, child.supertable)?;
+        Some((self.add(database, name, Some(supertable.id), Target::Known(child.id)), supertable))
     }
 
     /// A child of the supertable, which is created as described if it is missing.
@@ -146,12 +148,16 @@ impl Writer {
         describe: impl FnOnce() -> Result<TableMeta>,
     ) -> Result<TableHandle> {
         refuse_virtual(supertable.is_virtual, &supertable.name)?;
-        match self.known_child(database, name) {
-            Some((handle, owner)) if owner == supertable.id => Ok(handle),
-            None if self.handle(database, name).is_none() => {
-                Ok(self.add(database, name, Some(supertable.id), Target::Described(describe()?)))
+        match self.handle(database, name) {
+            Some(handle) if self.tables[handle.0].supertable == Some(supertable.id) => Ok(handle),
+            Some(_) => bail!(WRONG_SUPERTABLE, "table `{name}` exists and is not a child of `{}`", supertable.name),
+            None => {
+                let target = match self.cached(database, name) {
+                    Some(child) if child.supertable == supertable.id => Target::Known(child.id),
+                    _ => Target::Described(describe()?),
+                };
+                Ok(self.add(database, name, Some(supertable.id), target))
             }
-            _ => bail!(WRONG_SUPERTABLE, "table `{name}` exists and is not a child of `{}`", supertable.name),
         }
     }
 

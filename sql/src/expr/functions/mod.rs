@@ -20,7 +20,7 @@ use ahash::AHashMap;
 pub(super) use json::{CONTAINS, JSON_AS, JSON_KEY, json_as, json_order};
 pub(super) use strings::{LIKE, MATCH};
 use tidemill_core::{Column, DataType, Physical, Result, Value, bail, error};
-pub(super) use time::to_time;
+pub(super) use time::{TRUNCATE_MONTHS, to_time};
 
 use super::coerce::{is_number_like, text_length};
 use super::operand::{Operand, Operands};

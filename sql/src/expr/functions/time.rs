@@ -12,6 +12,8 @@ use super::{BIGINT, Call, Scalar, TIMESTAMP, bind, constant_integer, kernel, rew
 use crate::expr::{Binder, Expr};
 use crate::time::{self, Calendar, LocalTime, SECONDS_PER_DAY, Zone};
 
+pub(in crate::expr) const TRUNCATE_MONTHS: &str = "Truncate_months";
+
 pub(super) const FUNCTIONS: &[Scalar] = &[
     rewrite("now", &[], |binder, _| Ok(now(binder))),
     rewrite("today", &[], |binder, _| {
@@ -25,6 +27,7 @@ pub(super) const FUNCTIONS: &[Scalar] = &[
     })
     .optional(),
     kernel("timetruncate", &[Time, Integer, Integer], TIMESTAMP, truncate).optional(),
+    kernel(TRUNCATE_MONTHS, &[Time, Integer], TIMESTAMP, truncate_months),
     rewrite("to_unixtimestamp", &[Text, Integer], |binder, mut args| {
         let as_timestamp = args.get(1).map_or(Ok(0), |flag| constant_integer("TO_UNIXTIMESTAMP", flag))?;
         match (to_time(binder, args.remove(0))?, as_timestamp) {
@@ -115,6 +118,19 @@ fn truncate(call: &Call) -> Result<Column> {
             return floor(ticks);
         }
         floor(local.to_local(ticks)).map(|midnight| local.from_local(midnight))
+    })
+}
+
+/// Months count from January 1900, as those of INTERVAL do.
+fn truncate_months(call: &Call) -> Result<Column> {
+    check_unit(call, 1)?;
+    let mut local = call.calendar.local_time();
+    call.map(|row| {
+        let at = local.date_time(call[0].get(row))?;
+        let month = (i64::from(at.year()) - 1900) * 12 + i64::from(at.month()) - 1;
+        let first = month - month.checked_rem_euclid(call[1].get(row))?;
+        let date = Date::new((1900 + first.div_euclid(12)).try_into().ok()?, first.rem_euclid(12) as i8 + 1, 1).ok()?;
+        local.ticks(date.into(), None)
     })
 }
 
