@@ -199,9 +199,7 @@ pub fn plan(
         (width, partition) =
             Filler { ast, windows, range, outputs: &outputs, partition, binder }.apply(&mut plan, clauses)?;
     }
-    if clauses.is_distinct {
-        clauses.check_distinct_order()?;
-    }
+
     Ok(Shaped { plan, width, partition: partition.filter(|_| has_keys), timeline })
 }
 

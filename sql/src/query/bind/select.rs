@@ -69,6 +69,9 @@ pub fn plan(context: Context<'_>, query: &ast::Query, ast: &ast::Select, mut rel
     let (fields, items) = items.into_iter().map(|Item { name, expr }| (Field::new(name, expr.data_type), expr)).unzip();
     let mut clauses =
         Clauses { query, is_distinct: ast.distinct, is_outermost: context.depth == 0, items, having, order };
+    if ast.distinct {
+        clauses.check_distinct_order()?;
+    }
     let select = Select { ast, binder, terms: terms.list, keys: keys.0, relation };
     let has = |test: fn(&Term) -> bool| select.terms.iter().any(test);
     let groups = has(|term| matches!(term, Term::Aggregate { .. })) || window.is_some() || !ast.group_by.is_empty();
@@ -96,9 +99,7 @@ pub fn plan(context: Context<'_>, query: &ast::Query, ast: &ast::Select, mut rel
 /// A query that gives a row for each row that it reads.
 fn rows(mut select: Select<'_>, clauses: &mut Clauses<'_>) -> Result<Shaped> {
     select.relation.filters.extend(clauses.having.take().into_iter().flat_map(Expr::conjuncts));
-    if clauses.is_distinct {
-        clauses.check_distinct_order()?;
-    }
+
     let mut columns = Columns::default();
     for item in &mut clauses.items {
         *item = Expr::column(columns.push(item.clone()), item.data_type);

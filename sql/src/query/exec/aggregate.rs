@@ -17,8 +17,9 @@ use crate::query::grid::Grid;
 use crate::query::rows::{BATCH_ROWS, KeyTable, NO_ROW, column_of, decode_rows, keep, partition_runs};
 use crate::query::stage::{Aggregation, Output, Phase, Window};
 
-/// Partial states are sent on once they take this share of the core's memory for queries.
-const PARTIAL_SHARE: usize = 8;
+/// Groups that can be sent on are, once they take this share of the core's memory for queries, or this many bytes.
+const FLUSH_SHARE: usize = 8;
+const FLUSH_BYTES_MAX: usize = 64 << 20;
 
 pub fn aggregate(mut input: BatchStream, aggregation: Aggregation, pool: &MemoryPool) -> BatchStream {
     if let Some(Window::State { state, .. }) = aggregation.window {
@@ -277,10 +278,11 @@ impl Aggregator {
 
     /// Whether to give up the groups now. Results may only go if their partitions have ended.
     pub fn should_flush(&self, partitions_ended: bool) -> bool {
-        let is_large = self.memory.bytes() > self.pool.limit() / PARTIAL_SHARE;
+        let is_large = self.memory.bytes() > FLUSH_BYTES_MAX.min(self.pool.limit() / FLUSH_SHARE);
         match self.spec.phase {
             Phase::Partial => is_large,
-            _ => partitions_ended && (is_large || self.slots.groups.len().max(self.keys.len()) >= BATCH_ROWS / 2),
+            _ if !partitions_ended || self.spec.keys == 0 => false,
+            _ => is_large || self.slots.groups.len().max(self.keys.len()) >= BATCH_ROWS / 2,
         }
     }
 

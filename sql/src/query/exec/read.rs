@@ -57,7 +57,7 @@ pub fn aggregate(scanner: Scanner, aggregation: Aggregation, pool: &MemoryPool) 
     let summarised = aggregation.calls.iter().map(source).collect();
     let spec = Rc::new(aggregation);
     let mut feeder = Feeder { aggregator: Aggregator::new(spec.clone(), pool), scanner, spec, summarised, latest };
-    let (mut results, mut is_done): (Option<Results>, _) = (None, false);
+    let (mut results, mut table, mut is_done): (Option<Results>, _, _) = (None, None, false);
     pull(async move || {
         if let Some(batch) = results.as_mut().map(Results::next).transpose()?.flatten() {
             return Ok(Some(batch));
@@ -66,8 +66,12 @@ pub fn aggregate(scanner: Scanner, aggregation: Aggregation, pool: &MemoryPool) 
         if is_done {
             return Ok(None);
         }
-        match feeder.scanner.next_table().await? {
-            Some(table) => feeder.feed(table).await?,
+        if table.is_none() {
+            table = feeder.scanner.next_table().await?;
+        }
+        match table {
+            Some(row) if feeder.feed(row).await? => table = None,
+            Some(_) => {}
             None => is_done = true,
         }
         if is_done || feeder.aggregator.should_flush(by_table) {
@@ -88,11 +92,12 @@ struct Feeder {
 }
 
 impl Feeder {
-    async fn feed(&mut self, table: usize) -> Result<()> {
+    /// Returns whether the table has ended, as opposed to the aggregator being due to flush.
+    async fn feed(&mut self, table: usize) -> Result<bool> {
         let partition = self.aggregator.partition(&self.scanner.keys, table);
         if let Some(wanted) = self.latest {
             let batch = self.scanner.read_latest(wanted).await?;
-            return self.update(partition, batch);
+            return self.update(partition, batch).map(|()| true);
         }
         while let Some(block) = self.scanner.next_block().await? {
             if self.aggregator.is_settled(partition, block.range) {
@@ -115,9 +120,12 @@ impl Feeder {
                 let batch = self.scanner.read(block).await?;
                 self.update(partition, batch)?;
             }
+            if self.aggregator.should_flush(false) {
+                return Ok(false);
+            }
             yield_if_needed().await;
         }
-        self.aggregator.count_memory()
+        self.aggregator.count_memory().map(|()| true)
     }
 
     fn update(&mut self, partition: u32, mut batch: Batch) -> Result<()> {
