@@ -83,6 +83,11 @@ impl Scan {
         self.outputs[output].as_column() == Some(TIME_FIELD)
     }
 
+    /// Whether its conditions are all on tables.
+    pub fn admits_every_row(&self) -> bool {
+        self.filter.is_empty() && self.range == TimeRange::ALL
+    }
+
     pub fn is_of_one_table(&self) -> bool {
         self.table_names().is_some_and(|names| names.len() == 1)
     }

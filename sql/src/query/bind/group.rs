@@ -181,7 +181,9 @@ pub fn plan(
         phase: Phase::Complete,
         layout: input.layout(driving.is_some().then_some(0)),
         keys: key_count,
-        keeps_empty: window.is_none() && calls.iter().any(|call| call.function.counts()),
+        keeps_empty: window.is_none()
+            && (key_count == 0 || input.sees_tables)
+            && calls.iter().any(|call| call.function.counts()),
         drops_nulls: window.is_none() && !shows_keys && !calls.is_empty() && calls.iter().all(is_bare_value),
         window: window.clone(),
         calls,

@@ -1,8 +1,9 @@
 //! The rows that a SELECT works on, and how they are put in order for the stages that need one.
 
-use tidemill_core::{DataType, Result, TimeRange, bail};
+use tidemill_core::{DataType, Result, bail};
 
 use super::finish::Shaped;
+use super::relation::Rows;
 use super::select::Select;
 use super::{Columns, Direction, Timeline, is_not_null};
 use crate::query::function::Layout;
@@ -23,6 +24,8 @@ pub struct Input {
     pub order: Option<Direction>,
     /// Whether the plan is a scan in which each partition is one table, and so in order already.
     pub is_by_table: bool,
+    /// Whether tables without rows are known, as they are not beyond a subquery.
+    pub sees_tables: bool,
     table_number: Option<usize>,
 }
 
@@ -30,7 +33,7 @@ impl Select<'_> {
     /// Checks that there is a timeline for `user`, and leaves out rows that are not on it.
     pub fn require_time(&mut self, user: &str) -> Result<()> {
         let (Some(time), Some(timeline)) = (self.relation.time(), &mut self.relation.timeline) else {
-            bail!(INVALID_OPERATION, "{user} needs the time of each row; select a TIMESTAMP column in the subquery");
+            bail!(INVALID_OPERATION, "{user} needs the time of each row; select a TIMESTAMP column in a subquery");
         };
         if std::mem::take(&mut timeline.may_be_null) {
             self.relation.filters.push(is_not_null(time));
@@ -50,12 +53,23 @@ impl Input {
         let time = relation.timeline.and_then(|timeline| position(timeline.column));
         let second_key = relation.timeline.and_then(|timeline| position(timeline.second_key?));
         let (types, may_be_null) = (columns.types(), relation.timeline.is_some_and(|timeline| timeline.may_be_null));
+        let sees_tables = matches!(relation.rows, Rows::Table(_));
         let (mut plan, order) = relation.plan(columns.0)?;
         let is_by_table = plan
             .bare_scan()
             .is_some_and(|scan| scan.separates_tables(&keys) && time.is_none_or(|time| scan.gives_time_in(time)));
-        let mut input =
-            Self { plan, types, keys, time, second_key, may_be_null, order, is_by_table, table_number: None };
+        let mut input = Self {
+            plan,
+            types,
+            keys,
+            time,
+            second_key,
+            may_be_null,
+            order,
+            is_by_table,
+            sees_tables,
+            table_number: None,
+        };
         if ast.tags {
             input.keep_one_row_a_table()?;
         }
@@ -72,7 +86,7 @@ impl Input {
                 "SELECT TAGS gives one row for each table, so it takes only a table's tags and tbname"
             );
         };
-        if scan.filter.is_empty() && scan.range == TimeRange::ALL {
+        if self.sees_tables && scan.admits_every_row() {
             scan.access = Access::Tables;
         } else {
             scan.cut_off(Some(1), None, true);

@@ -75,9 +75,10 @@ fn joined(binder: &Binder, join: &ast::Join, left: Relation, right: Relation) ->
         | JoinKind::Window(Side::Right) => (right, left),
         _ => (left, right),
     };
-    let timeline = driving.relation.timeline.map(|timeline| Timeline {
+    // The rows of a full join lie on two timelines, neither of which has them all.
+    let timeline = driving.relation.timeline.filter(|_| join.kind != JoinKind::Full).map(|timeline| Timeline {
         column: driving.columns.start + timeline.column,
-        may_be_null: timeline.may_be_null || join.kind == JoinKind::Full,
+        may_be_null: timeline.may_be_null,
         second_key: timeline.second_key.map(|column| driving.columns.start + column),
         order: None,
     });

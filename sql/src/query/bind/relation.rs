@@ -52,6 +52,8 @@ pub struct Relation {
 }
 
 pub enum Rows {
+    /// A table or supertable that FROM names itself.
+    Table(Plan),
     Planned(Plan),
     Joined(Box<JoinedRelations>),
 }
@@ -167,7 +169,7 @@ impl Relation {
             precision,
             timeline,
             filters: Vec::new(),
-            rows: Rows::Planned(Source::Tables(Box::new(tables)).into()),
+            rows: Rows::Table(Source::Tables(Box::new(tables)).into()),
         }
     }
 
@@ -227,7 +229,7 @@ impl Relation {
     pub fn plan(self, exprs: Vec<Expr>) -> Result<(Plan, Option<Direction>)> {
         match self.rows {
             Rows::Joined(joined) => joined.plan(self.filters, exprs),
-            Rows::Planned(mut plan) => {
+            Rows::Table(mut plan) | Rows::Planned(mut plan) => {
                 plan.filter(self.filters);
                 let order = self.timeline.and_then(|timeline| {
                     let is_key_order = |scan: &mut Scan| scan.is_of_one_table() && scan.gives_time_in(timeline.column);

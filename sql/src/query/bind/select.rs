@@ -1,6 +1,6 @@
 //! One SELECT: binds its clauses, and hands them to the kind of query that they make.
 
-use tidemill_core::{Field, Result, TimeRange, bail, limits};
+use tidemill_core::{Field, Result, bail, limits};
 
 use super::finish::{Clauses, Shaped};
 use super::input::Input;
@@ -117,7 +117,7 @@ fn rows(mut select: Select<'_>, clauses: &mut Clauses<'_>) -> Result<Shaped> {
         let by_time = order.filter(|(key, _)| key.as_column().is_some_and(|key| scan.gives_time_in(key)));
         if clauses.is_distinct && items.iter().all(|&item| scan.is_per_table(&scan.outputs[item])) {
             let names_tables = items.iter().any(|&item| scan.field_of(item) == Some(ScanField::TableName));
-            if names_tables && scan.filter.is_empty() && scan.range == TimeRange::ALL {
+            if names_tables && input.sees_tables && scan.admits_every_row() {
                 scan.access = Access::Tables;
             } else {
                 scan.cut_off(Some(1), None, true);

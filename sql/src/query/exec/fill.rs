@@ -289,7 +289,7 @@ impl Resampler for Interp {
     fn time(&self, step: i64) -> Option<i64> {
         let Instants { range, every } = self.instants;
         let time = match every {
-            Length::Ticks(ticks) => range.first.checked_add(step.checked_mul(ticks)?),
+            Length::Ticks(ticks) => i64::try_from(i128::from(range.first) + i128::from(step) * i128::from(ticks)).ok(),
             Length::Months(months) => {
                 self.calendar.add(range.first, Duration { count: step.checked_mul(months)?, unit: Unit::Months })
             }
