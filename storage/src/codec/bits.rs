@@ -84,40 +84,43 @@ pub(super) fn pack(words: &[u64], width: u32, field: impl Fn(u64) -> u64, out: &
 #[inline(always)]
 pub(super) fn unpack(reader: &mut Reader, count: usize, width: u32, base: u64, out: &mut Vec<u64>) -> Option<()> {
     // Loads may run on into the bytes that follow. What they bring from there is masked off or cut off.
-    let (readable, end) = (reader.0, out.len() + count);
+    let (readable, start) = (reader.0, out.len());
     let bytes = reader.take(count.checked_mul(width as usize)?.div_ceil(8))?;
+    out.resize(start + count.next_multiple_of(8), base);
+    let fields = &mut out[start..];
     match width {
-        0 => out.resize(end, base),
-        64 => out.extend(bytes.as_chunks().0.iter().map(|&word| u64::from_le_bytes(word).wrapping_add(base))),
-        1..=NARROW_WIDTH_MAX => {
-            let (mut rest, mut padded) = (readable, [0; 128]);
-            // Eight fields take `width` whole bytes.
-            while let Some(window) = rest.first_chunk().filter(|_| out.len() < end) {
-                out.extend_from_slice(&eight_fields(window, width, base));
-                rest = &rest[width as usize..];
-            }
-            if out.len() < end {
-                padded[..rest.len()].copy_from_slice(rest);
-                rest = &padded;
-            }
-            while out.len() < end {
-                out.extend_from_slice(&eight_fields(rest.first_chunk()?, width, base));
-                rest = &rest[width as usize..];
-            }
-            out.truncate(end);
+        0 => {}
+        1..=7 => add_fields::<8>(readable, width, fields),
+        8..=14 => add_fields::<4>(readable, width, fields),
+        15..=28 => add_fields::<2>(readable, width, fields),
+        29..=NARROW_WIDTH_MAX => add_fields::<1>(readable, width, fields),
+        64 => {
+            let words = bytes.as_chunks().0.iter().map(|&word| u64::from_le_bytes(word));
+            fields.iter_mut().zip(words).for_each(|(field, word)| *field = field.wrapping_add(word));
         }
         _ => return None,
     }
+    out.truncate(start + count);
     Some(())
 }
 
+/// Works in groups of eight fields, which take `width` whole bytes. Each load brings `PER_LOAD` of them.
 #[inline(always)]
-fn eight_fields(window: &[u8; 64], width: u32, base: u64) -> [u64; 8] {
-    let mut fields = [0; 8];
-    for (field, index) in fields.iter_mut().zip(0..8) {
-        let at = (index * width as usize / 8).min(56);
-        let word = u64::from_le_bytes(window[at..at + 8].try_into().expect("the range has eight bytes"));
-        *field = (word >> (index * width as usize % 8) & mask(width)).wrapping_add(base);
+fn add_fields<const PER_LOAD: usize>(mut bytes: &[u8], width: u32, out: &mut [u64]) {
+    let (width, mask) = (width as usize, mask(width));
+    let offsets: [usize; 8] = std::array::from_fn(|at| (at - at % PER_LOAD) * width / 8);
+    let shifts: [u64; 8] = std::array::from_fn(|at| (at * width - 8 * offsets[at]) as u64);
+    let mut padded = [0; 72];
+    for fields in out.as_chunks_mut::<8>().0 {
+        let window = bytes.first_chunk().unwrap_or_else(|| {
+            padded[..bytes.len()].copy_from_slice(bytes);
+            &padded
+        });
+        let load =
+            |at: usize| u64::from_le_bytes(*window[offsets[at] & 63..].first_chunk().expect("the window is wider"));
+        let mut loaded = [0; 8];
+        (0..8).for_each(|at| loaded[at] = load(at - at % PER_LOAD));
+        (0..8).for_each(|at| fields[at] = fields[at].wrapping_add(loaded[at] >> (shifts[at] & 63) & mask));
+        bytes = bytes.get(width..).unwrap_or_default();
     }
-    fields
 }

@@ -1,12 +1,13 @@
 //! Picks a form for integers, and writes it.
 
+use std::cell::LazyCell;
+
 use tidemill_core::simd::vectorised;
 use tidemill_core::varint;
 
 use super::bits::bit_len;
 use super::bytes::{Compressor, Compressors};
 use super::packed::Span;
-use super::rice::RicePlan;
 use super::sample::{Sample, favours_delta};
 use super::transforms::common_divisor;
 use super::{DEPTH_MAX, Effort, Form, Level};
@@ -21,7 +22,7 @@ const MAYBE_SPARSE_PERCENT: usize = 25;
 #[derive(Default)]
 pub(super) struct Scratch {
     spare_words: Vec<Vec<u64>>,
-    pub quotients: Vec<u8>,
+    pub spare_quotients: Vec<u8>,
     pub compressors: Compressors,
 }
 
@@ -82,14 +83,20 @@ impl<'a> WordWriter<'a> {
         let start = out.len();
         self.sequence(words, 2, out);
         let bits_per_word = (out.len() - start) * 8 / words.len().max(1);
-        let wants_dictionary = match self.effort.level {
+        if self.suits_dictionary(words, bits_per_word) {
+            keep_shorter(out, start, |out| self.dictionary(words, false, out));
+        }
+    }
+
+    /// Whether ranks might take fewer bits than `bits_per_word`.
+    pub fn suits_dictionary(&self, words: &[u64], bits_per_word: usize) -> bool {
+        match self.effort.level {
             _ if words.len() < 4 * FEW_WORDS || bits_per_word < 3 || self.depth >= DEPTH_MAX => false,
             Level::Low => false,
-            Level::Medium => Sample::new(words).distinct().is_some_and(|n| bit_len(n as u64) < bits_per_word as u32),
+            Level::Medium => {
+                Sample::new(words).distinct().is_some_and(|n| (bit_len(n as u64) as usize) < bits_per_word)
+            }
             Level::High => true,
-        };
-        if wants_dictionary {
-            keep_shorter(out, start, |out| self.dictionary(words, out));
         }
     }
 
@@ -113,9 +120,8 @@ impl<'a> WordWriter<'a> {
 
     /// Writes words that are not all equal, and whose order tells nothing.
     fn unordered(&mut self, words: &[u64], out: &mut Vec<u8>) {
-        let span = Span::of(words);
         if self.depth >= DEPTH_MAX {
-            return self.packed(words, span.least, span.width(), false, out);
+            return self.packed_whole(words, Span::of(words), out);
         }
         let (start, sample) = (
             out.len(),
@@ -124,7 +130,7 @@ impl<'a> WordWriter<'a> {
                 || Sample::new(words),
             ),
         );
-        let (common, percent) = sample.common();
+        let (common, percent) = (sample.common, sample.common_percent);
         if percent >= SPARSE_PERCENT && words.len() >= 2 * FEW_WORDS {
             return self.sparse(words, common, out);
         }
@@ -133,23 +139,24 @@ impl<'a> WordWriter<'a> {
             divisor if (bit_len(divisor) as usize - 1) * words.len() > 24 => {
                 return self.scaled(words, sample.median, divisor, out);
             }
-            _ => self.leaf(words, span, &sample, out),
+            _ => self.leaf(words, &sample, out),
         }
         if percent >= MAYBE_SPARSE_PERCENT && (out.len() - start) * 8 * percent > 200 * words.len() {
             keep_shorter(out, start, |out| self.sparse(words, common, out));
         }
     }
 
-    fn leaf(&mut self, words: &[u64], span: Span, sample: &Sample, out: &mut Vec<u8>) {
-        let (start, packed_bits) = (out.len(), span.width() as usize * words.len());
+    fn leaf(&mut self, words: &[u64], sample: &Sample, out: &mut Vec<u8>) {
+        let (start, span) = (out.len(), LazyCell::new(|| Span::of(words)));
         if self.effort.entropy {
-            let plan = RicePlan::new(words, span, sample);
+            let plan = self.plan_rice(words, sample, sample.is_one_sided().then(|| span.least));
             // Packed fields decode faster, so Rice codes must save more than a trifle.
-            if plan.bits + plan.bits / 32 + 8 < packed_bits {
-                return self.rice(words, &plan, out);
+            let beats = |span: Span| plan.bits + plan.bits / 32 + 8 < span.width() as usize * words.len();
+            if beats(sample.span) || beats(*span) {
+                return self.rice(words, plan, out);
             }
         }
-        self.packed(words, span.least, span.width(), false, out);
+        self.packed_whole(words, *span, out);
         let usual = Span::without_outliers(sample);
         if usual.width() + 2 < span.width() && words.len() >= FEW_WORDS {
             keep_shorter(out, start, |out| self.packed(words, usual.least, usual.width(), true, out));

@@ -60,8 +60,8 @@ impl Scale {
         })
     }
 
-    /// The scale that suits the words best, if that beats storing their bits.
-    fn choose(words: &[u64]) -> Option<Self> {
+    /// The scale that suits the words best, if that beats storing their bits, and whether it seems to be exact.
+    fn choose(words: &[u64]) -> Option<(Self, bool)> {
         let mut sample: Vec<u64> =
             positions(words.len(), SAMPLE_LEN).map(|at| words[at]).filter(|&word| word != 0).collect();
         if sample.len() < SAMPLE_LEN / 4 {
@@ -76,7 +76,7 @@ impl Scale {
                 let scale = Self::new(exponent, single);
                 let (integer_bits, correction_bits) = scale.cost(&sample);
                 if integer_bits + correction_bits < best_bits || (exponent, correction_bits) == (0, 0) {
-                    (best, best_bits) = (Some(scale), integer_bits + correction_bits);
+                    (best, best_bits) = (Some((scale, correction_bits == 0)), integer_bits + correction_bits);
                 }
                 if correction_bits == 0 || integer_bits >= best_bits {
                     return best;
@@ -89,10 +89,17 @@ impl Scale {
 
 impl WordWriter<'_> {
     pub fn floats(&mut self, words: &[u64], out: &mut Vec<u8>) {
-        if let Some(scale) = Scale::choose(words).filter(|_| words.len() == 1 || !is_constant(words)) {
-            return self.decimal(words, scale, out);
-        }
         let start = out.len();
+        let choice = (words.len() == 1 || !is_constant(words)).then(|| Scale::choose(words)).flatten();
+        // Corrections and raw bits are costly, and a dictionary pays for each distinct value's only once.
+        if choice.is_none_or(|(_, is_exact)| !is_exact) && self.suits_dictionary(words, 16) && !is_constant(words) {
+            self.dictionary(words, true, out);
+        }
+        match choice {
+            _ if out.len() > start => return,
+            Some((scale, _)) => return self.decimal(words, scale, out),
+            None => {}
+        }
         self.integers(words, out);
         if words.iter().any(|&word| (word ^ words[0]) >> 63 != 0) {
             // As integers, floats of opposite signs are far apart. Their signs and exponents are still few.

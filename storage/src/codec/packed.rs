@@ -45,6 +45,10 @@ impl Span {
 }
 
 impl WordWriter<'_> {
+    pub fn packed_whole(&mut self, words: &[u64], span: Span, out: &mut Vec<u8>) {
+        self.packed(words, span.least, span.width(), false, out);
+    }
+
     /// Without `has_high_bits`, every offset from `base` must fit `width`.
     pub fn packed(&mut self, words: &[u64], base: u64, width: u32, has_high_bits: bool, out: &mut Vec<u8>) {
         out.extend([Form::Packed as u8, width as u8 | if has_high_bits { HAS_HIGH_BITS } else { 0 }]);

@@ -10,11 +10,10 @@ use tidemill_core::varint::{self, Reader};
 
 use super::bits::{BitWriter, NARROW_WIDTH_MAX, bit_len, pack, unpack, unzigzag, zigzag};
 use super::choose::WordWriter;
-use super::packed::Span;
 use super::sample::Sample;
 use super::{Form, decode};
 
-/// A quotient of this or more is written as this, with the excess in a nested column. Four codes fit one write.
+/// A quotient of this or more is written as this, with the excess in a nested column.
 const ESCAPE: u8 = 13;
 const SHIFT_MASK: u8 = 0x3f;
 const ONE_SIDED: u8 = 0x40;
@@ -44,107 +43,150 @@ pub(super) struct RicePlan {
     residuals: Residuals,
     /// The width of a remainder.
     shift: u32,
-    quotient_bits: usize,
-    escapes: usize,
+    /// At most [`ESCAPE`].
+    quotients: Vec<u8>,
+    cost: Cost,
     /// Exact, but for the escapes.
     pub bits: usize,
 }
 
+#[derive(Clone, Copy)]
+struct Cost {
+    zeros: usize,
+    escapes: usize,
+}
+
+/// One pass over the words gives a byte for each, from which this many neighbouring shifts are priced 32 at a time.
+const SHIFTS_PER_PASS: u32 = 4;
+
 impl RicePlan {
-    pub fn new(words: &[u64], span: Span, sample: &Sample) -> Self {
-        let centred = Self::best(words, span, sample, Residuals { centre: sample.median, one_sided: false });
-        if !sample.is_one_sided() {
-            return centred;
-        }
-        let one_sided = Self::best(words, span, sample, Residuals { centre: span.least, one_sided: true });
-        if one_sided.bits < centred.bits { one_sided } else { centred }
+    /// Starts from the shifts that the sample suggests, and moves while the best lies at their edge.
+    fn new(words: &[u64], sample: &Sample, residuals: Residuals, mut quotients: Vec<u8>) -> Self {
+        let lengths = sample.words().iter().step_by(4).map(|&word| bit_len(residuals.of(word)));
+        let usual_len = lengths.clone().sum::<u32>() / lengths.len() as u32;
+        let mut least = usual_len.saturating_sub(2).min(NARROW_WIDTH_MAX + 1 - SHIFTS_PER_PASS);
+        let mut came_from = None;
+        quotients.resize(words.len(), 0);
+        vectorised(
+            #[inline(always)]
+            || loop {
+                let widest = saturated_quotients(words, residuals, least, &mut quotients);
+                let mut best = (usize::MAX, 0, Cost { zeros: 0, escapes: 0 });
+                for more in 0..SHIFTS_PER_PASS {
+                    let (cost, shift) = (Cost::of(&quotients, more), least + more);
+                    let excess_bits = cost.escapes * widest.saturating_sub(shift) as usize;
+                    let bits = cost.zeros + words.len() * (1 + shift as usize) + excess_bits;
+                    if bits < best.0 {
+                        best = (bits, more, cost);
+                    } else if cost.escapes == 0 {
+                        break;
+                    }
+                }
+                let (bits, more, cost) = best;
+                let next = match more {
+                    0 => least.saturating_sub(SHIFTS_PER_PASS - 2),
+                    1 | 2 => least,
+                    _ => (least + SHIFTS_PER_PASS - 2).min(NARROW_WIDTH_MAX + 1 - SHIFTS_PER_PASS),
+                };
+                if next == least || came_from.is_some_and(|from: u32| (from < least) == (next < least)) {
+                    quotients.iter_mut().for_each(|quotient| *quotient = (*quotient >> more).min(ESCAPE));
+                    return Self { residuals, shift: least + more, quotients, cost, bits };
+                }
+                came_from = Some(std::mem::replace(&mut least, next));
+            },
+        )
     }
+}
 
-    /// Starts from the shift that the sample suggests, and moves while that saves bits.
-    fn best(words: &[u64], span: Span, sample: &Sample, residuals: Residuals) -> Self {
-        let widest = bit_len(residuals.of(span.least) | residuals.of(span.greatest));
-        let plan = |shift| {
-            vectorised(
-                #[inline(always)]
-                || Self::with_shift(words, residuals, shift, widest),
-            )
-        };
-        let lengths: u32 = sample.words().iter().map(|&word| bit_len(residuals.of(word))).sum();
-        let mut best = plan((lengths / sample.words().len() as u32).saturating_sub(1).min(NARROW_WIDTH_MAX));
-        loop {
-            // One more bit of remainder about halves the quotients, so it pays only while they average above 1.5.
-            let shift = match best.quotient_bits * 2 > words.len() * 5 || best.escapes * 16 > words.len() {
-                true => best.shift + 1,
-                false => best.shift.wrapping_sub(1),
-            };
-            match (shift <= NARROW_WIDTH_MAX).then(|| plan(shift)) {
-                Some(other) if other.bits < best.bits => best = other,
-                _ => return best,
-            }
+/// Gives the width of the widest residual.
+#[inline(always)]
+fn saturated_quotients(words: &[u64], residuals: Residuals, shift: u32, quotients: &mut [u8]) -> u32 {
+    let mut all = 0;
+    for (quotient, &word) in quotients.iter_mut().zip(words) {
+        all |= residuals.of(word);
+        *quotient = (residuals.of(word) >> shift) as u8;
+    }
+    if all >> shift > 0xff {
+        for (quotient, &word) in quotients.iter_mut().zip(words) {
+            *quotient |= if residuals.of(word) >> shift >> 8 == 0 { 0 } else { 0xff };
         }
     }
+    bit_len(all)
+}
 
+impl Cost {
+    /// Of the quotients shifted by `more`.
     #[inline(always)]
-    fn with_shift(words: &[u64], residuals: Residuals, shift: u32, widest: u32) -> Self {
-        let (mut zeros, mut escapes) = (0, 0);
-        for &word in words {
-            let quotient = residuals.of(word) >> shift;
-            zeros += quotient.min(ESCAPE.into()) as usize;
-            escapes += usize::from(quotient >= ESCAPE.into());
+    fn of(quotients: &[u8], more: u32) -> Self {
+        let mut cost = Self { zeros: 0, escapes: 0 };
+        // Short enough for the sums to fit narrow lanes.
+        for chunk in quotients.chunks(4096) {
+            let (mut zeros, mut escapes) = (0u16, 0u16);
+            for &quotient in chunk {
+                zeros += u16::from((quotient >> more).min(ESCAPE));
+                escapes += u16::from(quotient >> more >= ESCAPE);
+            }
+            cost = Self { zeros: cost.zeros + usize::from(zeros), escapes: cost.escapes + usize::from(escapes) };
         }
-        let quotient_bits = zeros + words.len();
-        let bits = quotient_bits + words.len() * shift as usize + escapes * widest.saturating_sub(shift) as usize;
-        Self { residuals, shift, quotient_bits, escapes, bits }
+        cost
     }
 }
 
 impl WordWriter<'_> {
-    pub fn rice(&mut self, words: &[u64], plan: &RicePlan, out: &mut Vec<u8>) {
-        let &RicePlan { residuals, shift, quotient_bits, escapes, .. } = plan;
+    /// Residuals are from the median, or from `least` if it is given and that is shorter.
+    pub fn plan_rice(&mut self, words: &[u64], sample: &Sample, least: Option<u64>) -> RicePlan {
+        let spare = std::mem::take(&mut self.scratch.spare_quotients);
+        let centred = RicePlan::new(words, sample, Residuals { centre: sample.median, one_sided: false }, spare);
+        let one_sided =
+            least.map(|centre| RicePlan::new(words, sample, Residuals { centre, one_sided: true }, Vec::new()));
+        one_sided.filter(|plan| plan.bits < centred.bits).unwrap_or(centred)
+    }
+
+    pub fn rice(&mut self, words: &[u64], plan: RicePlan, out: &mut Vec<u8>) {
+        let RicePlan { residuals, shift, quotients, cost: Cost { zeros, escapes }, .. } = plan;
         let flag = |flag: u8, is_set: bool| if is_set { flag } else { 0 };
         out.push(Form::Rice as u8);
         out.push(shift as u8 | flag(ONE_SIDED, residuals.one_sided) | flag(HAS_ESCAPES, escapes > 0));
         varint::put_signed(out, residuals.centre as i64);
-        let quotient = |word: u64| residuals.of(word) >> shift;
-        let quotients = &mut self.scratch.quotients;
-        quotients.resize(words.len(), 0);
         vectorised(
             #[inline(always)]
             || {
-                for (slot, &word) in quotients.iter_mut().zip(words) {
-                    *slot = quotient(word).min(ESCAPE.into()) as u8;
-                }
                 BitWriter::append(
                     out,
-                    quotient_bits,
+                    zeros + words.len(),
                     #[inline(always)]
-                    |writer| write_unary(quotients, writer),
+                    |writer| write_unary(&quotients, writer),
                 );
-                pack(words, shift, |word| residuals.of(word), out);
+                pack(words, shift, move |word| residuals.of(word), out);
             },
         );
         if escapes > 0 {
             self.nested(|writer, excesses| {
-                let escaped = memchr::memchr_iter(ESCAPE, &writer.scratch.quotients);
-                excesses.extend(escaped.map(|at| quotient(words[at]) - u64::from(ESCAPE)));
+                let excess = |at: usize| (residuals.of(words[at]) >> shift) - u64::from(ESCAPE);
+                excesses.extend(memchr::memchr_iter(ESCAPE, &quotients).map(excess));
                 writer.sequence(excesses, 1, out);
             });
         }
+        self.scratch.spare_quotients = quotients;
     }
 }
 
+const BYTE_ONES: u64 = u64::MAX / 0xff;
+
 #[inline(always)]
 fn write_unary(quotients: &[u8], mut writer: BitWriter) {
-    let (quads, rest) = quotients.as_chunks::<4>();
-    for &quad in quads {
+    let (eights, rest) = quotients.as_chunks::<8>();
+    for eight in eights {
         // The multiplication sums the codes' lengths, so each byte of `ends` is where one code's one goes.
-        let ends = (u32::from_le_bytes(quad) + 0x0101_0100).wrapping_mul(0x0101_0101);
-        let one = |byte: u32| 1u64.wrapping_shl(ends >> (8 * byte));
-        writer.put(one(0) | one(1) | one(2) | one(3), (ends >> 24) + 1);
+        let ends = (u64::from_le_bytes(*eight) + (BYTE_ONES << 8)).wrapping_mul(BYTE_ONES);
+        match (ends >> 56) as u32 + 1 {
+            width @ ..=NARROW_WIDTH_MAX => {
+                writer.put((0..8).fold(0, |codes, byte| codes | 1u64.wrapping_shl((ends >> (8 * byte)) as u32)), width);
+            }
+            _ => eight.iter().for_each(|&quotient| writer.put(1 << quotient, u32::from(quotient) + 1)),
+        }
     }
-    for &quotient in rest {
-        writer.put(1 << quotient, u32::from(quotient) + 1);
-    }
+    rest.iter().for_each(|&quotient| writer.put(1 << quotient, u32::from(quotient) + 1));
 }
 
 /// What each byte of unary codes holds.
@@ -178,25 +220,59 @@ static UNARY: UnaryTable = {
 fn read_unary(reader: &mut Reader, count: usize) -> Option<Vec<u8>> {
     // No code is shorter than a bit.
     let mut quotients = (count <= reader.0.len() * 8).then(|| vec![0; count + 8])?;
-    let (mut found, mut carried) = (0, 0u8);
-    let mut decode = |byte: u8, found: usize, slots: &mut [u8]| {
+    let (mut bytes, mut found, mut carried) = (reader.0, 0, 0u64);
+    let mut decode = |byte: u8, slots: &mut [u8]| {
         let index = usize::from(byte);
-        slots[..8].copy_from_slice(&UNARY.runs[index].wrapping_add(carried.into()).to_le_bytes());
-        carried = UNARY.zeros_left[index].wrapping_add(if byte == 0 { carried } else { 0 });
-        found + usize::from(UNARY.ones[index])
+        let runs = UNARY.runs[index].wrapping_add(carried);
+        slots[..8].copy_from_slice(&runs.to_le_bytes());
+        carried = UNARY.zeros_left[index].into();
+        if byte == 0 {
+            std::hint::cold_path();
+            carried += runs & 0xff;
+        }
+        UNARY.ones[index]
     };
-    // Four bytes hold at most 32 codes, so these need no test in between.
-    while let (Some(window), Some((bytes, rest))) =
-        (quotients[found..].first_chunk_mut::<{ 32 + 8 }>(), reader.0.split_first_chunk::<4>())
+    // Sixteen bytes hold at most 128 codes, so these need no checks in between.
+    while let (Some(window), Some((sixteen, rest))) =
+        (quotients[found..].first_chunk_mut::<{ 128 + 8 }>(), bytes.split_first_chunk::<16>())
     {
-        found += bytes.iter().fold(0, |at, &byte| decode(byte, at, &mut window[at & 31..]));
-        reader.0 = rest;
+        found += sixteen.iter().fold(0, |at: usize, &byte| at + usize::from(decode(byte, &mut window[at & 127..])));
+        bytes = rest;
     }
     while found < count {
-        found = decode(reader.byte()?, found, &mut quotients[found..]);
+        found += usize::from(decode(*bytes.split_off_first()?, &mut quotients[found..]));
     }
+    reader.0 = bytes;
     quotients.truncate(count);
     (found == count).then_some(quotients)
+}
+
+/// Appends the running sums, from `sum`, of differences whose residuals are these quotients alone.
+#[inline(always)]
+fn append_sums(quotients: &[u8], residuals: Residuals, mut sum: u64, out: &mut Vec<u64>) {
+    // Lifted by this no distance is negative, so one multiplication sums eight of them, each in its byte.
+    let lift: u64 = if residuals.one_sided { 0 } else { 8 };
+    let step = residuals.centre.wrapping_sub(lift);
+    let ramp: [u64; 8] = std::array::from_fn(|at| step.wrapping_mul(at as u64 + 1));
+    let (eights, rest) = quotients.as_chunks::<8>();
+    out.reserve(quotients.len());
+    let room = out.spare_capacity_mut().as_chunks_mut::<8>().0;
+    for (slots, &eight) in room.iter_mut().zip(eights) {
+        let eight = u64::from_le_bytes(eight) & (BYTE_ONES * 15);
+        let (halves, signs) = (eight >> 1 & (BYTE_ONES * 7), eight & BYTE_ONES);
+        let lifted = if residuals.one_sided { eight } else { (halves + BYTE_ONES * 8) ^ (signs * 15) };
+        let sums = lifted.wrapping_mul(BYTE_ONES).to_le_bytes();
+        for at in 0..8 {
+            slots[at].write(sum.wrapping_add(ramp[at]).wrapping_add(sums[at].into()));
+        }
+        sum = sum.wrapping_add(ramp[7]).wrapping_add(sums[7].into());
+    }
+    // SAFETY: room was reserved for all the quotients, so the loop wrote eight words for each of `eights`.
+    unsafe { out.set_len(out.len() + 8 * eights.len()) };
+    for &quotient in rest {
+        sum = sum.wrapping_add(residuals.word(quotient.into()));
+        out.push(sum);
+    }
 }
 
 /// Appends `count` words. With `SUMS` they are differences, and each is added to the word before it.
@@ -209,13 +285,11 @@ pub(super) fn append<const SUMS: bool>(
     let (flags, centre, start) = (reader.byte()?, reader.signed()? as u64, out.len());
     let (residuals, shift) = (Residuals { centre, one_sided: flags & ONE_SIDED != 0 }, u32::from(flags & SHIFT_MASK));
     let quotients = read_unary(reader, count)?;
-    if flags & (SHIFT_MASK | HAS_ESCAPES) == 0 {
-        let words: [u64; 16] = std::array::from_fn(|quotient| residuals.word(quotient as u64));
-        let mut sum = out.last().copied().unwrap_or(0);
-        out.extend(quotients.iter().map(move |&quotient| {
-            sum = words[usize::from(quotient & 15)].wrapping_add(if SUMS { sum } else { 0 });
-            sum
-        }));
+    if SUMS && flags & (SHIFT_MASK | HAS_ESCAPES) == 0 {
+        vectorised(
+            #[inline(always)]
+            || append_sums(&quotients, residuals, out[start - 1], out),
+        );
         return Some(());
     }
     vectorised(

@@ -1,9 +1,10 @@
 //! A few of a column's words, from which its form is guessed.
 
 use super::bits::{bit_len, zigzag};
+use super::packed::Span;
 
 /// Enough that the median is all but never off by one, which would cost a narrow distribution a bit a value.
-const LEN_MAX: usize = 63;
+const LEN_MAX: usize = 64;
 
 /// Steps of irrational fractions of a column keep clear of any period in it. These are of 2^32.
 const GOLDEN_STEP: u32 = 0x9e37_79b9;
@@ -27,57 +28,62 @@ pub(super) fn favours_delta(words: &[u64]) -> bool {
         return false;
     }
     // How far two unrelated values lie apart measures their spread without needing their centre.
-    let distance = |left: u64, right: u64| bit_len(zigzag(left.wrapping_sub(right))) as usize;
-    let (pairs, mut word_bits, mut delta_bits) = (words.len().min(32), 0, 0);
-    for index in 1..=pairs {
-        let [left, right] =
-            [GOLDEN_STEP, SILVER_STEP].map(|step| &words[scattered(index, step, words.len() - 1)..][..2]);
-        word_bits += distance(left[0], right[0]);
-        delta_bits += distance(left[1].wrapping_sub(left[0]), right[1].wrapping_sub(right[0]));
+    let distance = |left: u64, right: u64| bit_len(zigzag(left.wrapping_sub(right))) as i32;
+    let pair = |index: usize, step: u32| &words[scattered(index, step, words.len() - 1)..][..2];
+    let mut half_bits_saved = 0;
+    for index in 1..=words.len().min(32) {
+        let (left, right) = (pair(index, GOLDEN_STEP), pair(index, SILVER_STEP));
+        let deltas = distance(left[1].wrapping_sub(left[0]), right[1].wrapping_sub(right[0]));
+        half_bits_saved += 2 * (distance(left[0], right[0]) - deltas) - 1;
+        if index == 16 && half_bits_saved.abs() > 32 {
+            break;
+        }
     }
-    delta_bits + pairs / 2 < word_bits
+    half_bits_saved > 0
 }
 
 pub(super) struct Sample {
+    /// Padded with the median.
     words: [i64; LEN_MAX],
     len: usize,
     pub median: u64,
+    pub span: Span,
+    /// The commoner of the median and zero.
+    pub common: u64,
+    pub common_percent: usize,
+    /// Whether some word is next to the median, which rules out a common divisor.
+    pub is_dense: bool,
 }
 
 impl Sample {
-    /// `words` is not empty.
-    pub fn new(words: &[u64]) -> Self {
-        let (mut sample, len) = ([0; LEN_MAX], words.len().min(LEN_MAX));
-        sample.iter_mut().zip(positions(words.len(), LEN_MAX)).for_each(|(slot, at)| *slot = words[at] as i64);
+    /// `column` is not empty.
+    #[inline(always)]
+    pub fn new(column: &[u64]) -> Self {
+        let (mut words, len) = ([0; LEN_MAX], column.len().min(LEN_MAX));
+        words.iter_mut().zip(positions(column.len(), LEN_MAX)).for_each(|(slot, at)| *slot = column[at] as i64);
         // Differences mostly centre on zero, which is quicker to confirm than to find.
-        let count = |side: fn(&i64) -> bool| sample.iter().filter(|word| side(word)).count();
-        let is_centred = count(|&word| word < 0).max(count(|&word| word > 0)) <= len / 2;
-        let median = if is_centred { 0 } else { *sample[..len].select_nth_unstable(len / 2).1 as u64 };
-        Self { words: sample, len, median }
+        let (below, above) = (count(&words, |word| word < 0), count(&words, |word| word > 0));
+        let median = if below.max(above) < len.div_ceil(2) { 0 } else { *words[..len].select_nth_unstable(len / 2).1 };
+        words[len..].fill(median);
+        let (medians, zeros) = (count(&words, |word| word == median) - (LEN_MAX - len), len - below - above);
+        Self {
+            words,
+            len,
+            median: median as u64,
+            span: Span::of(bytemuck::cast_slice(&words)),
+            common: if medians >= zeros { median as u64 } else { 0 },
+            common_percent: medians.max(zeros) * 100 / len,
+            is_dense: count(&words, |word| word == median.wrapping_add(1) || word == median.wrapping_sub(1)) > 0,
+        }
     }
 
     pub fn words(&self) -> &[u64] {
         bytemuck::cast_slice(&self.words[..self.len])
     }
 
-    /// The commoner of the median and zero, and the percentage of the sample that equals it.
-    pub fn common(&self) -> (u64, usize) {
-        let share = |wanted: u64| self.words().iter().filter(|&&word| word == wanted).count() * 100 / self.len;
-        let (median, zero) = (share(self.median), share(0));
-        if median >= zero { (self.median, median) } else { (0, zero) }
-    }
-
     /// Whether the words lie so much more above their median than below it that counting up from the least is best.
     pub fn is_one_sided(&self) -> bool {
-        let median = self.median as i64;
-        let (below, above) = self.words[..self.len].iter().fold((0, 0), |(below, above), &word| {
-            if word < median {
-                (word.abs_diff(median).max(below), above)
-            } else {
-                (below, word.abs_diff(median).max(above))
-            }
-        });
-        below <= above / 3
+        self.median.wrapping_sub(self.span.least) <= self.span.greatest.wrapping_sub(self.median) / 3
     }
 
     /// A guess at how many distinct words the column has, from how often two of the sample coincide.
@@ -87,4 +93,9 @@ impl Sample {
         let pairs: usize = words.chunk_by(i64::eq).map(|same| same.len() * (same.len() - 1) / 2).sum();
         (self.len * (self.len - 1) / 2).checked_div(pairs)
     }
+}
+
+#[inline(always)]
+fn count(words: &[i64; LEN_MAX], test: impl Fn(i64) -> bool) -> usize {
+    words.iter().map(|&word| usize::from(test(word))).sum()
 }

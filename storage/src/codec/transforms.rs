@@ -1,7 +1,7 @@
 //! The forms that turn integers into other integers. `decode` undoes them.
 
 use tidemill_core::simd::vectorised;
-use tidemill_core::varint;
+use tidemill_core::{Value, varint};
 
 use super::Form;
 use super::choose::WordWriter;
@@ -13,7 +13,15 @@ impl WordWriter<'_> {
         out.push(Form::Delta as u8);
         varint::put_signed(out, words[0] as i64);
         self.nested(|writer, deltas| {
-            deltas.extend(words[1..].iter().zip(words).map(|(word, previous)| word.wrapping_sub(*previous)));
+            deltas.resize(words.len() - 1, 0);
+            vectorised(
+                #[inline(always)]
+                || {
+                    for ((delta, word), previous) in deltas.iter_mut().zip(&words[1..]).zip(words) {
+                        *delta = word.wrapping_sub(*previous);
+                    }
+                },
+            );
             writer.sequence(deltas, deltas_max, out);
         });
     }
@@ -54,18 +62,25 @@ impl WordWriter<'_> {
 
     /// The distinct words in order, then each word's rank, so that near words keep near ranks. Writes nothing if most
     /// words are distinct.
-    pub fn dictionary(&mut self, words: &[u64], out: &mut Vec<u8>) {
+    pub fn dictionary(&mut self, words: &[u64], are_floats: bool, out: &mut Vec<u8>) {
         let Some((mut distinct, mut numbers)) = number_distinct(words.iter().copied(), words.len() / 2) else { return };
-        let mut order: Vec<usize> = (0..distinct.len()).collect();
-        order.sort_unstable_by_key(|&number| distinct[number] as i64);
-        let mut ranks = vec![0; order.len()];
-        order.iter().zip(0..).for_each(|(&number, rank)| ranks[number] = rank);
+        let key = |word: u64| if are_floats { Value::float_key(f64::from_bits(word)) } else { word as i64 };
+        let mut sorted: Vec<(i64, u64, usize)> =
+            distinct.iter().zip(0..).map(|(&word, at)| (key(word), word, at)).collect();
+        sorted.sort_unstable_by_key(|&(key, ..)| key);
+        let mut ranks = vec![0; sorted.len()];
+        for (rank, (_, word, number)) in sorted.into_iter().enumerate() {
+            (distinct[rank], ranks[number]) = (word, rank as u64);
+        }
         numbers.iter_mut().for_each(|number| *number = ranks[*number as usize]);
-        distinct.sort_unstable_by_key(|&word| word as i64);
         out.push(Form::Dictionary as u8);
         varint::put(out, distinct.len() as u64);
         self.nested(|writer, _| {
-            writer.sequence(&distinct, 1, out);
+            if are_floats {
+                writer.floats(&distinct, out)
+            } else {
+                writer.sequence(&distinct, 1, out)
+            }
             writer.sequence(&numbers, 1, out);
         });
     }
@@ -77,7 +92,7 @@ pub(super) fn number_distinct<T: Copy + Eq + std::hash::Hash>(
     items: impl ExactSizeIterator<Item = T>,
     distinct_max: usize,
 ) -> Option<(Vec<T>, Vec<u64>)> {
-    let mut known = ahash::AHashMap::with_capacity(distinct_max.min(256));
+    let mut known = ahash::AHashMap::with_capacity(distinct_max.min(2048));
     let (mut distinct, mut numbers) = (Vec::new(), Vec::with_capacity(items.len()));
     for item in items {
         numbers.push(*known.entry(item).or_insert_with(|| {
@@ -94,11 +109,7 @@ pub(super) fn number_distinct<T: Copy + Eq + std::hash::Hash>(
 /// The greatest number that divides every word's distance from the sample's median. The words are not all equal.
 pub(super) fn common_divisor(words: &[u64], sample: &Sample) -> u64 {
     let distance = |word: &u64| (word.wrapping_sub(sample.median) as i64).unsigned_abs();
-    // Most columns have none, which two neighbouring values show without a division.
-    if vectorised(
-        #[inline(always)]
-        || sample.words().iter().fold(false, |found, word| found | (distance(word) == 1)),
-    ) {
+    if sample.is_dense {
         return 1;
     }
     let mut distances = sample.words().iter().chain(words).map(distance);
