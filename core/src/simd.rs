@@ -6,11 +6,12 @@
 pub fn vectorised<T>(kernel: impl FnOnce() -> T) -> T {
     #[cfg(target_arch = "x86_64")]
     {
-        #[target_feature(enable = "avx2,bmi2,lzcnt")]
+        #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt")]
         fn wide<T>(kernel: impl FnOnce() -> T) -> T {
             kernel()
         }
-        if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi2") && is_x86_feature_detected!("lzcnt") {
+        use std::is_x86_feature_detected as has;
+        if has!("avx2") && has!("bmi1") && has!("bmi2") && has!("lzcnt") {
             // SAFETY: the CPU has every feature that `wide` is compiled for.
             return unsafe { wide(kernel) };
         }

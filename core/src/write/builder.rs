@@ -1,8 +1,11 @@
 //! Collects rows for one vgroup as they are parsed, and seals them into a frame.
 
+use std::sync::Arc;
+
 use super::{Packed, Run, Section, SectionColumn};
 use crate::frame::Frame;
 use crate::mutation::Mutation;
+use crate::simd::vectorised;
 use crate::table::TableMeta;
 use crate::{ByteStrings, ColumnId, Physical, TableId, TimeRange, Value};
 
@@ -23,6 +26,12 @@ pub struct TableSlot(u32);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct ColumnSlot(u32);
+
+/// Columns of words, in the order in which [`SectionBuilder::push_row`] is given their cells. None is named twice.
+pub type Layout = Arc<[(ColumnId, Physical)]>;
+
+/// How many words are staged before they move to their columns: few enough to stay in the nearest cache.
+const STAGED_WORDS_MAX: usize = 512;
 
 #[derive(Debug, Default)]
 pub struct WriteBuilder {
@@ -96,6 +105,9 @@ pub struct SectionBuilder {
     columns: Vec<ColumnBuilder>,
     /// By column id, which a schema gives out densely.
     slot_of_column: Vec<Option<ColumnSlot>>,
+    /// The cells of the last rows, row after row. Moving many to a column at once costs far less than one at a time.
+    staged: Vec<u64>,
+    staged_layout: Layout,
 }
 
 impl SectionBuilder {
@@ -137,8 +149,41 @@ impl SectionBuilder {
     /// Starts a row. Each `set` then gives one of its cells; setting a cell again replaces it.
     #[inline]
     pub fn start_row(&mut self, table: TableSlot, timestamp: i64) {
+        if !self.staged.is_empty() {
+            self.unstage();
+        }
         self.table_of_row.push(table.0);
         self.timestamps.push(timestamp);
+    }
+
+    /// Adds a whole row, to which no `set` may add. It is quickest when row after row shares one `Layout`.
+    #[inline(always)]
+    pub fn push_row(&mut self, table: TableSlot, timestamp: i64, layout: &Layout, words: &[u64]) {
+        debug_assert_eq!(layout.len(), words.len());
+        if !Arc::ptr_eq(layout, &self.staged_layout) || self.staged.len() >= STAGED_WORDS_MAX {
+            self.unstage();
+            self.staged_layout.clone_from(layout);
+        }
+        self.staged.extend_from_slice(words);
+        self.table_of_row.push(table.0);
+        self.timestamps.push(timestamp);
+    }
+
+    #[inline(never)]
+    fn unstage(&mut self) {
+        let (layout, end) = (Arc::clone(&self.staged_layout), self.rows() as u32);
+        let Some(rows @ 1..) = self.staged.len().checked_div(layout.len()) else { return };
+        for (position, &(id, physical)) in layout.iter().enumerate() {
+            let slot = self.column(id, physical);
+            let column = &mut self.columns[slot.0 as usize];
+            let start = end - rows as u32;
+            if column.cells != start || column.rows.is_some() {
+                column.rows.get_or_insert_with(|| (0..column.cells).collect()).extend(start..end);
+            }
+            column.words.extend(self.staged.chunks_exact(layout.len()).map(|row| row[position]));
+            column.cells += rows as u32;
+        }
+        self.staged.clear();
     }
 
     /// `word` is the integer, the boolean as 0 or 1, or the bits of the `f64`.
@@ -190,10 +235,11 @@ impl SectionBuilder {
 
     fn size_bytes(&self) -> usize {
         let column = |column: &ColumnBuilder| 8 * column.words.len() + column.strings.size_bytes();
-        12 * self.rows() + self.described_bytes + self.columns.iter().map(column).sum::<usize>()
+        12 * self.rows() + 8 * self.staged.len() + self.described_bytes + self.columns.iter().map(column).sum::<usize>()
     }
 
     fn finish(mut self) -> Section {
+        self.unstage();
         let mut runs: Vec<Run> = self.targets.iter().map(|&table| Run { table, end: 0 }).collect();
         self.table_of_row.iter().for_each(|&table| runs[table as usize].end += 1);
         let mut start = 0;
@@ -215,7 +261,10 @@ impl SectionBuilder {
         Section {
             runs,
             described: self.described,
-            range: TimeRange::spanning(&self.timestamps),
+            range: vectorised(
+                #[inline(always)]
+                || TimeRange::spanning(&self.timestamps),
+            ),
             timestamps: Packed::new(bytemuck::cast_slice(&self.timestamps), order),
             columns: self.columns.into_iter().map(|column| column.finish(order, &place_of_row)).collect(),
         }

@@ -3,7 +3,7 @@
 mod builder;
 mod packed;
 
-pub use builder::{ColumnSlot, SectionBuilder, SectionSlot, TableSlot, Target, WriteBuilder};
+pub use builder::{ColumnSlot, Layout, SectionBuilder, SectionSlot, TableSlot, Target, WriteBuilder};
 pub use packed::{ArchivedPacked, Packed};
 use rkyv::{Archive, Deserialize, Serialize};
 

@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use rkyv::{Archive, Deserialize, Serialize};
 
+use crate::simd::vectorised;
+
 /// Word `i` is `base + (offset_i << shift)`, each offset being `width` little-endian bytes: 0, 1, 2, 4 or 8.
 #[derive(Debug, Clone, Default, PartialEq, Archive, Serialize, Deserialize)]
 pub struct Packed {
@@ -17,17 +19,20 @@ impl Packed {
     /// Packs `words[order[0]]`, `words[order[1]]` and so on, or the words as they stand.
     pub fn new(words: &[u64], order: Option<&[u32]>) -> Self {
         let Some(&first) = words.first() else { return Self::default() };
-        let (span, base, shift) = spread(words, first);
+        let (span, base, shift) = vectorised(
+            #[inline(always)]
+            || spread(words, first),
+        );
         let (width, offsets) = match span >> shift {
             0 => (0, Vec::new()),
-            1..=0xff => (1, narrow(words, order, |word| [(word.wrapping_sub(base) >> shift) as u8])),
+            1..=0xff => (1, narrow(words, order, move |word| [(word.wrapping_sub(base) >> shift) as u8])),
             0x100..=0xffff => {
-                (2, narrow(words, order, |word| ((word.wrapping_sub(base) >> shift) as u16).to_le_bytes()))
+                (2, narrow(words, order, move |word| ((word.wrapping_sub(base) >> shift) as u16).to_le_bytes()))
             }
             0x1_0000..=0xffff_ffff => {
-                (4, narrow(words, order, |word| ((word.wrapping_sub(base) >> shift) as u32).to_le_bytes()))
+                (4, narrow(words, order, move |word| ((word.wrapping_sub(base) >> shift) as u32).to_le_bytes()))
             }
-            _ => (8, narrow(words, order, |word| (word.wrapping_sub(base) >> shift).to_le_bytes())),
+            _ => (8, narrow(words, order, move |word| (word.wrapping_sub(base) >> shift).to_le_bytes())),
         };
         Self { base, shift, width, offsets }
     }
@@ -38,6 +43,7 @@ impl Packed {
 }
 
 /// The distance from the least word to the greatest, the least, and how many low bits all words share.
+#[inline(always)]
 fn spread(words: &[u64], first: u64) -> (u64, u64, u8) {
     let (least, greatest, differing) =
         words.iter().fold((i64::MAX, i64::MIN, 0), |(least, greatest, differing), &word| {
@@ -47,11 +53,17 @@ fn spread(words: &[u64], first: u64) -> (u64, u64, u8) {
 }
 
 fn narrow<const WIDTH: usize>(words: &[u64], order: Option<&[u32]>, offset: impl Fn(u64) -> [u8; WIDTH]) -> Vec<u8> {
-    let offsets: Vec<[u8; WIDTH]> = match order {
-        Some(order) => order.iter().map(|&index| offset(words[index as usize])).collect(),
-        None => words.iter().map(|&word| offset(word)).collect(),
-    };
-    offsets.into_flattened()
+    let mut offsets = vec![[0; WIDTH]; words.len()];
+    vectorised(
+        #[inline(always)]
+        || offsets.iter_mut().zip(words).for_each(|(slot, &word)| *slot = offset(word)),
+    );
+    // Narrowing first lets it vectorise, and leaves less memory for the reordering to jump about in.
+    match order {
+        Some(order) => order.iter().map(|&index| offsets[index as usize]).collect(),
+        None => offsets,
+    }
+    .into_flattened()
 }
 
 impl ArchivedPacked {

@@ -23,8 +23,11 @@ impl<'a> Cursor<'a> {
     }
 
     /// Passes blank lines, comments, indentation and byte-order marks, and counts the line ends among them.
-    #[inline]
+    #[inline(always)]
     pub fn skip_filler(&mut self) -> u64 {
+        if let [b'$'..=0xee, ..] = self.0 {
+            return 0;
+        }
         let mut lines = 0;
         loop {
             let len = match self.0.first() {

@@ -1,13 +1,15 @@
 //! InfluxDB line protocol, with TDengine's type suffixes: `measurement[,tag=value...] field=value[,...] [timestamp]`.
 //!
 //! A [`Cursor`] reads a line piece by piece, in place, and can pass over the pieces that its caller expects.
-//! [`Line::parse`] drives one over a whole line and explains what is wrong with it.
+//! [`Line::parse`] drives one over a whole line and explains what is wrong with it. A [`Template`] reads
+//! the fields of a line that is shaped like an earlier one.
 //!
 //! Invariant: the text given holds whole lines, except that it may end inside a string that has line ends in it.
 
 mod cursor;
 mod fault;
 mod series;
+mod template;
 #[cfg(test)]
 mod tests;
 mod value;
@@ -17,6 +19,7 @@ use std::borrow::Cow;
 pub use cursor::{Cursor, KeyPattern};
 pub use fault::{BadLine, Fault, check_encoding, excerpt};
 pub use series::{SeriesKey, supertable_name};
+pub use template::Template;
 pub use value::{FieldValue, Kind};
 
 /// The longest line, with its line end.

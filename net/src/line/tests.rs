@@ -169,3 +169,40 @@ fn arbitrary_bytes_never_panic_or_stall() {
     }
     assert!(parsed > 0);
 }
+
+#[test]
+fn a_template_reads_what_a_cursor_would_or_nothing() {
+    let numbers = ["0", "7", "42", "127", "200", "999", "1000", "70000", "12345678", "9223372036854775808", "-0", "-3"];
+    let others =
+        ["-128", "-129", "1.5", "-2.25", "1e3", "2.E-2", ".5", "+1", "0.123456789", "1e99", "t", "FALSE", "nan", ""];
+    let suffixes = ["", "", "i", "i", "u", "i8", "U8", "i16", "i64", "f32", "f64"];
+    let (mut rng, mut read) = (seeded_rng(), 0);
+    for _ in 0..3000 {
+        let field = |rng: &mut Rng| (escaped(&name(rng), ", ="), rng.choice(suffixes).unwrap());
+        let fields: Vec<(String, &str)> = (0..rng.usize(1..4)).map(|_| field(&mut rng)).collect();
+        let line = |rng: &mut Rng| {
+            let spell = |(key, suffix): &(String, &str)| {
+                let value = if rng.u8(..4) > 0 { rng.choice(numbers) } else { rng.choice(others) };
+                format!("{key}={}{suffix}", value.unwrap())
+            };
+            format!("m {} 5\n{:80}", fields.iter().map(spell).collect::<Vec<_>>().join(","), "").into_bytes()
+        };
+        let first = line(&mut rng);
+        let Some(template) = Template::learn(Cursor::new(&first[2..])) else { continue };
+        let model = Line::parse(&first).unwrap();
+        assert!(template.read(Cursor::new(&first[2..]), &mut Vec::new()).is_some() || first.contains(&b'+'));
+        for _ in 0..20 {
+            let (mut text, mut words) = (line(&mut rng), Vec::new());
+            let at = rng.usize(2..2 * text.len());
+            text.get_mut(at).into_iter().for_each(|byte| *byte = *rng.choice(b"01.,= eitf\\").unwrap());
+            let Some(mut cursor) = template.read(Cursor::new(&text[2..]), &mut words) else { continue };
+            let Ok(timestamp) = cursor.end() else { continue };
+            let found = Line::parse(&text).unwrap();
+            let expected =
+                model.fields.iter().zip(words).map(|((key, value), word)| (key.clone(), FieldValue { word, ..*value }));
+            assert_eq!((found.fields, found.timestamp), (expected.collect(), timestamp));
+            read += 1;
+        }
+    }
+    assert!(read > 5000, "{read}");
+}

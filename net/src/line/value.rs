@@ -1,4 +1,4 @@
-//! Field values. [`plain_number`] reads the commonest forms quickly, and agrees with [`any`] wherever it answers.
+//! Field values. [`any`] defines them. The other readers are quick for the commonest forms, and agree with it.
 
 use tidemill_core::{DataType, geometry, limits};
 
@@ -71,33 +71,22 @@ pub struct FieldValue {
     pub word: u64,
 }
 
-const POWERS_OF_TEN: [u64; 16] = {
-    let (mut powers, mut exponent) = ([1; 16], 1);
-    while exponent < powers.len() {
-        powers[exponent] = powers[exponent - 1] * 10;
-        exponent += 1;
-    }
-    powers
-};
+const POWERS_OF_TEN: [u64; 9] = [1, 10, 100, 1_000, 10_000, 100_000, 1_000_000, 10_000_000, 100_000_000];
 
 #[inline(always)]
 fn ends_value(rest: &[u8]) -> bool {
     matches!(rest, [b',' | b' ' | b'\n' | b'\r' | b'\t', ..] | [])
 }
 
-/// The value and count of the up to eight digits that `text` starts with. No branch depends on the count, which
-/// varies too much to predict.
+const ONES: u64 = u64::MAX / 0xff;
+
+/// The next eight bytes less `'0'`, and how many of them, from the first, are digits.
 #[inline(always)]
-fn eight_digits(text: &[u8]) -> (u64, usize) {
-    const ONES: u64 = u64::MAX / 0xff;
+fn digit_window(text: &[u8]) -> (u64, usize) {
     let window = text.first_chunk().map_or_else(|| padded(text), |&window| u64::from_le_bytes(window));
     let digits = window ^ (ONES * 0x30);
     let others = (digits.wrapping_add(ONES * 0x76) | digits) & (ONES * 0x80);
-    let count = others.trailing_zeros() / 8;
-    let digits = digits.unbounded_shl(64 - 8 * count);
-    let pairs = (digits.wrapping_mul(10 << 8 | 1) >> 8) & 0x00ff_00ff_00ff_00ff;
-    let quads = (pairs.wrapping_mul(100 << 16 | 1) >> 16) & 0x0000_ffff_0000_ffff;
-    (quads.wrapping_mul(10_000 << 32 | 1) >> 32, count as usize)
+    (digits, others.trailing_zeros() as usize / 8)
 }
 
 #[cold]
@@ -105,49 +94,109 @@ fn padded(text: &[u8]) -> u64 {
     text.iter().rfold(0, |window, &byte| window << 8 | u64::from(byte))
 }
 
-/// The digits that `text` starts with, and what follows them. `None` if there are none, or too many for the type.
+/// The number that eight digits make, the first being the lowest byte.
 #[inline(always)]
-pub(super) fn unsigned(text: &[u8]) -> Option<(u64, &[u8])> {
-    let (mut number, mut count) = eight_digits(text);
-    if count == 0 {
-        return None;
-    }
-    let mut rest = text.get(count..)?;
-    while count == 8 {
-        let more;
-        (more, count) = eight_digits(rest);
-        number = number.checked_mul(POWERS_OF_TEN[count])?.checked_add(more)?;
-        rest = rest.get(count..)?;
-    }
-    Some((number, rest))
+fn eight_digits(digits: u64) -> u64 {
+    let pairs = (digits.wrapping_mul(10 << 8 | 1) >> 8) & 0x00ff_00ff_00ff_00ff;
+    let quads = (pairs.wrapping_mul(100 << 16 | 1) >> 16) & 0x0000_ffff_0000_ffff;
+    quads.wrapping_mul(10_000 << 32 | 1) >> 32
 }
 
-/// An integer with the suffix `i`, or a float of at most 15 digits without exponent or suffix.
+/// The digits that `text` starts with, and what follows them. `None` if there are none, or too many for the type.
+/// Below eight digits no branch depends on their count, which varies too much to predict.
 #[inline(always)]
-pub(super) fn plain_number(text: &[u8]) -> Option<(FieldValue, &[u8])> {
-    let (negative, digits) = match text {
+pub(super) fn unsigned(text: &[u8]) -> Option<(u64, &[u8])> {
+    let (mut digits, mut count) = digit_window(text);
+    if count < 8 {
+        return (count > 0).then_some((eight_digits(digits.wrapping_shl(64 - 8 * count as u32)), text.get(count..)?));
+    }
+    let (mut number, mut rest) = (0u64, text);
+    while count == 8 {
+        number = number.checked_mul(POWERS_OF_TEN[8])?.checked_add(eight_digits(digits))?;
+        rest = rest.get(8..)?;
+        (digits, count) = digit_window(rest);
+    }
+    let last = eight_digits(digits.unbounded_shl(64 - 8 * count as u32));
+    Some((number.checked_mul(POWERS_OF_TEN[count])?.checked_add(last)?, rest.get(count..)?))
+}
+
+/// The value and count of the digits that `window` starts with, if they are one to three.
+#[inline(always)]
+pub(super) fn short_unsigned(window: [u8; 4]) -> Option<(u64, usize)> {
+    let digits = u32::from_le_bytes(window) ^ 0x3030_3030;
+    let first_other = ((digits.wrapping_add(0x7676_7676) | digits) & 0x8080_8080).trailing_zeros();
+    if !(15..32).contains(&first_other) {
+        return None;
+    }
+    let pairs = ((digits << (39 - first_other)).wrapping_mul(10 << 8 | 1) >> 8) & 0x00ff_00ff;
+    Some((u64::from(pairs.wrapping_mul(100 << 16 | 1) >> 16), first_other as usize / 8))
+}
+
+/// Whether a minus comes first, and what follows it.
+#[inline(always)]
+pub(super) fn sign(text: &[u8]) -> (bool, &[u8]) {
+    match text {
         [b'-', digits @ ..] => (true, digits),
         _ => (false, text),
-    };
-    let (whole, rest) = unsigned(digits)?;
-    let float = |magnitude: f64| FieldValue { kind: Kind::F64, word: magnitude.to_bits() | u64::from(negative) << 63 };
-    let (value, rest) = match rest {
-        [b'i', rest @ ..] => {
-            let magnitude = i64::try_from(whole).ok()?;
-            (FieldValue { kind: Kind::I64, word: if negative { -magnitude } else { magnitude } as u64 }, rest)
-        }
+    }
+}
+
+/// The bits of the finite double that `text` starts with, and what follows it.
+#[inline(always)]
+pub(super) fn double(text: &[u8]) -> Option<(u64, &[u8])> {
+    let (negative, digits) = sign(text);
+    match short_decimal(digits) {
+        Some((magnitude, rest)) => Some((magnitude.to_bits() | u64::from(negative) << 63, rest)),
+        None => any_float::<f64>(text),
+    }
+}
+
+/// As [`double`], rounded once, to an `f32`.
+pub(super) fn single(text: &[u8]) -> Option<(u64, &[u8])> {
+    any_float::<f32>(text)
+}
+
+#[inline(never)]
+fn any_float<F: fast_float2::FastFloat + Into<f64>>(text: &[u8]) -> Option<(u64, &[u8])> {
+    let (float, len) = fast_float2::parse_partial::<F, _>(text).ok()?;
+    Some(float.into()).filter(|float: &f64| float.is_finite()).map(|float| (float.to_bits(), &text[len..]))
+}
+
+/// Up to seven digits on either side of the point, with no exponent.
+#[inline(always)]
+fn short_decimal(text: &[u8]) -> Option<(f64, &[u8])> {
+    let (whole, count @ 1..8) = digit_window(text) else { return None };
+    let whole = eight_digits(whole << (64 - 8 * count));
+    let (float, rest) = match text.get(count..)? {
         [b'.', decimals @ ..] => {
-            let (fraction, rest) = unsigned(decimals)?;
-            if digits.len() - rest.len() > 16 {
-                return None;
-            }
-            // Both operands are exact below 2^53, so the quotient is correctly rounded.
-            let scale = POWERS_OF_TEN[decimals.len() - rest.len()];
-            (float((whole * scale + fraction) as i64 as f64 / scale as i64 as f64), rest)
+            let (fraction, count @ 1..8) = digit_window(decimals) else { return None };
+            let scaled = whole * POWERS_OF_TEN[count] + eight_digits(fraction << (64 - 8 * count));
+            // Both operands are exact, being below 2^53, so the quotient is correctly rounded.
+            (scaled as i64 as f64 / POWERS_OF_TEN[count] as i64 as f64, decimals.get(count..)?)
         }
-        _ => (float(whole as f64), rest),
+        rest => (whole as i64 as f64, rest),
     };
-    ends_value(rest).then_some((value, rest))
+    (!matches!(rest, [b'e' | b'E', ..])).then_some((float, rest))
+}
+
+pub(super) fn boolean(text: &[u8]) -> Option<(u64, &[u8])> {
+    let (token, rest) = text.split_at(text.iter().take_while(|byte| byte.is_ascii_alphabetic()).count());
+    let spellings = [("true", 1), ("false", 0), ("t", 1), ("f", 0)];
+    spellings.iter().find(|(word, _)| token.eq_ignore_ascii_case(word.as_bytes())).map(|&(_, word)| (word, rest))
+}
+
+/// An integer with the suffix `i`, or a float with none.
+#[inline(always)]
+pub(super) fn plain_number(text: &[u8]) -> Option<(FieldValue, &[u8])> {
+    let (negative, digits) = sign(text);
+    let (kind, (word, rest)) = match unsigned(digits)? {
+        (magnitude, [b'i', rest @ ..]) => {
+            let magnitude = i64::try_from(magnitude).ok()?;
+            (Kind::I64, (if negative { -magnitude } else { magnitude } as u64, rest))
+        }
+        _ => (Kind::F64, double(text)?),
+    };
+    ends_value(rest).then_some((FieldValue { kind, word }, rest))
 }
 
 /// A value of any form, and what follows it.
@@ -170,10 +219,11 @@ fn unquoted(token: &[u8]) -> Result<FieldValue, Fault> {
     match token {
         [] => Err(Fault::FieldWithoutValue),
         [b'0'..=b'9' | b'.', ..] | [b'-' | b'+', b'0'..=b'9' | b'.', ..] => number(token),
-        _ if is_one_of(&["t", "true"]) => Ok(FieldValue { kind: Kind::Bool, word: 1 }),
-        _ if is_one_of(&["f", "false"]) => Ok(FieldValue { kind: Kind::Bool, word: 0 }),
         _ if is_one_of(&["nan", "inf", "+inf", "-inf", "infinity", "-infinity"]) => Err(Fault::NotFinite),
-        _ => Err(Fault::BadValue),
+        _ => match boolean(token) {
+            Some((word, [])) => Ok(FieldValue { kind: Kind::Bool, word }),
+            _ => Err(Fault::BadValue),
+        },
     }
 }
 
@@ -199,11 +249,8 @@ fn number(token: &[u8]) -> Result<FieldValue, Fault> {
             let integer = str::from_utf8(digits).ok().and_then(|digits| digits.parse::<i128>().ok());
             integer.filter(|integer| (least..=greatest).contains(integer)).map(|integer| integer as u64)
         }
-        None => {
-            // Parsed anew, since narrowing the double would round twice.
-            let single = || fast_float2::parse::<f32, _>(digits).map_or(f64::NAN, f64::from);
-            Some(if kind == Kind::F32 { single() } else { double }).filter(|float| float.is_finite()).map(f64::to_bits)
-        }
+        None if kind == Kind::F32 => single(digits).map(|(word, _)| word),
+        None => double.is_finite().then(|| double.to_bits()),
     };
     Ok(FieldValue { kind, word: word.ok_or(Fault::OutOfRange(kind))? })
 }

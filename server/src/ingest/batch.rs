@@ -8,14 +8,16 @@ use std::sync::Arc;
 
 use ahash::AHashMap;
 use tidemill_core::catalog::{Catalog, Database};
+use tidemill_core::simd::vectorised;
 use tidemill_core::table::TableMeta;
 use tidemill_core::write::{SectionSlot, TableSlot, Target, WriteBuilder};
-use tidemill_core::{ColumnId, Physical, Result, SupertableId, TableId};
+use tidemill_core::{Result, SupertableId, TableId};
 use tidemill_net::line::{Cursor, LINE_BYTES_MAX, SeriesKey, supertable_name};
 
 use super::cache::{Fingerprint, FingerprintMap};
 use super::measurement::Measurement;
 use super::naming::Child;
+use super::row::Row;
 use super::timestamps::TimeRule;
 use super::{LineIngest, WriteOptions};
 
@@ -86,20 +88,10 @@ pub(super) struct Origin {
     pub cached_id: Option<TableId>,
 }
 
-#[derive(Clone, Copy)]
-struct Cell {
-    column: ColumnId,
-    physical: Physical,
-    /// For a string, its length.
-    word: u64,
-}
-
-/// The line being read, held back until all of it is known to be good.
-#[derive(Default)]
-struct Row {
-    timestamp: i64,
-    cells: Vec<Cell>,
-    strings: Vec<u8>,
+/// A line's series. A new one joins the batch only once its line is known to be good.
+enum Found<'a> {
+    Known(usize),
+    New { raw: &'a [u8], key: Fingerprint, measurement: Rc<Measurement> },
 }
 
 pub(super) struct Batch {
@@ -126,15 +118,17 @@ impl Batch {
             Some(key) => Fingerprint::new(key.as_bytes(), destination.ingest.seed ^ destination.catalog.version),
             None => Fingerprint::default(),
         };
+        // Growing these step by step would cost as much as filling them, and one batch is much like the last.
+        let expected = destination.ingest.series_per_batch.get();
         Self {
             naming,
             builders: destination.database.vgroups.iter().map(|_| WriteBuilder::default()).collect(),
             destination,
-            series: Vec::new(),
-            origins: Vec::new(),
-            keys: Vec::new(),
-            by_key: FingerprintMap::default(),
-            owner_by_table: FingerprintMap::default(),
+            series: Vec::with_capacity(expected),
+            origins: Vec::with_capacity(expected),
+            keys: Vec::with_capacity(128 * expected),
+            by_key: FingerprintMap::with_capacity_and_hasher(expected, Default::default()),
+            owner_by_table: FingerprintMap::with_capacity_and_hasher(expected, Default::default()),
             sections: AHashMap::new(),
             previous: 0,
             row: Row::default(),
@@ -153,81 +147,86 @@ impl Batch {
     /// Takes lines from the front of `text`, counting them in `line`, until about `budget` bytes are read. Gives
     /// `false` if it stopped at a line that it declines.
     pub fn take_lines(&mut self, text: &mut &[u8], line: &mut u64, budget: usize) -> bool {
-        let stop = text.len().saturating_sub(budget);
-        loop {
-            let mut cursor = Cursor::new(text);
-            *line += cursor.skip_filler();
-            *text = cursor.rest();
-            if text.len() <= stop {
-                return true;
-            }
-            let Some(len) = self.take_line(text, *line) else { return false };
-            // Only a string can hold a line end.
-            *line += if self.row.strings.is_empty() { 1 } else { count_line_ends(&text[..len]) };
-            *text = &text[len..];
-        }
+        vectorised(
+            #[inline(always)]
+            || {
+                let (mut rest, mut number, stop) = (*text, *line, text.len().saturating_sub(budget));
+                let took_all = loop {
+                    let mut cursor = Cursor::new(rest);
+                    number += cursor.skip_filler();
+                    rest = cursor.rest();
+                    if rest.len() <= stop {
+                        break true;
+                    }
+                    let Some(len) = self.take_line(rest, number) else { break false };
+                    number += if self.row.has_strings() { count_line_ends(&rest[..len]) } else { 1 };
+                    rest = &rest[len..];
+                };
+                (*text, *line) = (rest, number);
+                took_all
+            },
+        )
     }
 
+    /// Gives the line's length.
     #[inline(always)]
     fn take_line(&mut self, text: &[u8], line: u64) -> Option<usize> {
         let mut cursor = Cursor::new(text);
         let expected = self.series.get(self.previous).map_or(0, |previous| previous.next as usize);
-        let (index, len) = match self.series.get(expected) {
-            Some(series) if cursor.skip_series(&self.keys[series.key.clone()]) => {
-                (expected, self.row.read(text, cursor, &series.measurement, &self.destination.times)?)
+        let found = match self.series.get(expected) {
+            Some(series) if cursor.skip_series(&self.keys[series.key.clone()]) => Found::Known(expected),
+            _ => {
+                let found;
+                (found, cursor) = self.find_series(text)?;
+                found
             }
-            _ => self.read_unexpected(text, line)?,
         };
-        self.previous = index;
+        let measurement = match &found {
+            Found::Known(index) => &self.series[*index].measurement,
+            Found::New { measurement, .. } => measurement,
+        };
+        let len = text.len() - self.row.read(cursor, measurement, &self.destination.times)?.rest().len();
+        if len > LINE_BYTES_MAX {
+            return None;
+        }
+        let index = match found {
+            Found::Known(index) => index,
+            Found::New { raw, key, measurement } => self.add_series(raw, key, measurement, line)? as usize,
+        };
+        self.series[std::mem::replace(&mut self.previous, index)].next = index as u32;
         let series = &mut self.series[index];
         series.lines += 1;
         let Place { vgroup_position, section, slot } = series.place;
         let section = self.builders[vgroup_position as usize].section(section);
-        section.start_row(slot, self.row.timestamp);
-        let mut strings = self.row.strings.as_slice();
-        for &Cell { column, physical, word } in &self.row.cells {
-            let column = section.column(column, physical);
-            if physical.is_word() {
-                section.set_word(column, word);
-            } else {
-                section.set_bytes(column, strings.split_off(..word as usize).expect("a string was read for the cell"));
-            }
-        }
-        self.size_bytes += 12 + 8 * self.row.cells.len() + self.row.strings.len();
+        self.size_bytes += self.row.append_to(section, slot, &series.measurement);
         Some(len)
     }
 
-    /// Reads a line whose series is not the expected one. Gives the series' index and the line's length.
+    /// Reads a series that is not the expected one.
     #[inline(never)]
-    fn read_unexpected(&mut self, text: &[u8], line: u64) -> Option<(usize, usize)> {
+    fn find_series<'a>(&self, text: &'a [u8]) -> Option<(Found<'a>, Cursor<'a>)> {
         let mut cursor = Cursor::new(text);
         let raw = cursor.series().ok()?;
-        let fingerprint = Fingerprint::new(raw, self.destination.ingest.seed);
-        let known = self.by_key.get(&fingerprint).copied();
-        let measurement = match known {
-            Some(index) => Rc::clone(&self.series[index as usize].measurement),
-            None => self.measurement_of(raw)?,
+        let key = Fingerprint::new(raw, self.destination.ingest.seed);
+        let found = match self.by_key.get(&key) {
+            Some(&index) => Found::Known(index as usize),
+            None => Found::New { raw, key, measurement: self.measurement_of(raw)? },
         };
-        let len = self.row.read(text, cursor, &measurement, &self.destination.times)?;
-        let index = match known {
-            Some(index) => index,
-            None => self.add_series(raw, fingerprint, measurement, line)?,
-        };
-        self.series[self.previous].next = index;
-        Some((index as usize, len))
+        Some((found, cursor))
     }
 
     fn measurement_of(&self, raw_series: &[u8]) -> Option<Rc<Measurement>> {
-        let name = supertable_name(raw_series).ok()?;
-        match self.series.get(self.previous) {
-            Some(previous) if previous.measurement.supertable.name == name => Some(Rc::clone(&previous.measurement)),
-            _ => self.destination.measurement(&name).filter(|found| {
-                let supertable = &found.supertable;
-                !supertable.is_virtual && !supertable.schema.composite_key
-            }),
+        if let Some(previous) = self.series.get(self.previous)
+            && let Some([b',', ..]) = raw_series.strip_prefix(previous.measurement.supertable.name.as_bytes())
+            && !previous.measurement.supertable.name.contains(['\\', ','])
+        {
+            return Some(Rc::clone(&previous.measurement));
         }
+        let measurement = self.destination.measurement(&supertable_name(raw_series).ok()?)?;
+        (!measurement.supertable.is_virtual && !measurement.supertable.schema.composite_key).then_some(measurement)
     }
 
+    #[inline(never)]
     fn add_series(&mut self, raw: &[u8], key: Fingerprint, measurement: Rc<Measurement>, line: u64) -> Option<u32> {
         let (index, destination) = (self.series.len() as u32, &self.destination);
         let cache_key = key.within(measurement.fingerprint).within(self.naming);
@@ -257,29 +256,6 @@ impl Batch {
         self.origins.push(Origin { first_line: line, cache_key, table_name, owner, cached_id });
         self.size_bytes += size_of::<(Series, Origin, [(Fingerprint, u32); 2])>() + raw.len();
         Some(index)
-    }
-}
-
-impl Row {
-    /// Reads the fields and timestamp of the line that starts `text`, and gives its length.
-    #[inline(always)]
-    fn read(&mut self, text: &[u8], mut cursor: Cursor, measurement: &Measurement, times: &TimeRule) -> Option<usize> {
-        self.cells.clear();
-        self.strings.clear();
-        let mut field = measurement.line_start();
-        loop {
-            field = measurement.read_key(field, &mut cursor)?;
-            let value = cursor.value(&mut self.strings).ok()?;
-            if Some(value.kind) != field.kind || (value.kind.is_string() && value.word > field.length.into()) {
-                return None;
-            }
-            self.cells.push(Cell { column: field.column, physical: field.physical, word: value.word });
-            if !cursor.another_field() {
-                break;
-            }
-        }
-        self.timestamp = times.ticks(cursor.end().ok()?)?;
-        Some(text.len() - cursor.rest().len()).filter(|&len| len <= LINE_BYTES_MAX)
     }
 }
 

@@ -1,16 +1,21 @@
 //! One version of a supertable, arranged for reading lines into it.
 
-use std::cell::Cell;
+use std::cell::{Cell, Ref, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
 use ahash::AHashMap;
 use tidemill_core::catalog::{Catalog, Supertable};
 use tidemill_core::schema::{ColumnDef, Role};
+use tidemill_core::write::Layout;
 use tidemill_core::{ColumnId, Physical, SupertableId, varint};
-use tidemill_net::line::{Cursor, KeyPattern, Kind};
+use tidemill_net::line::{Cursor, KeyPattern, Kind, Template};
 
 use super::cache::Fingerprint;
+
+/// A shape is replaced after this many lines in a row have missed it, so that lines of ever-changing shapes pay little
+/// for the learning.
+const MISSES_MAX: u32 = 32;
 
 pub(super) struct Measurement {
     pub supertable: Arc<Supertable>,
@@ -19,6 +24,14 @@ pub(super) struct Measurement {
     /// One for each column. The key timestamp's takes no value, and its `next` is the first field of a line.
     fields: Vec<Field>,
     positions: AHashMap<String, (Role, u32)>,
+    shape: RefCell<Option<Shape>>,
+    misses: Cell<u32>,
+}
+
+/// How the fields of most lines are spelled, and the columns that they fit.
+pub(super) struct Shape {
+    pub template: Template,
+    pub layout: Layout,
 }
 
 pub(super) struct Field {
@@ -54,7 +67,29 @@ impl Measurement {
             varint::put_bytes(&mut identity, tag.name.as_bytes());
         }
         let fields = schema.columns.iter().enumerate().map(field).collect();
-        Self { fingerprint: Fingerprint::new(&identity, seed), fields, positions, supertable }
+        let (fingerprint, misses) = (Fingerprint::new(&identity, seed), Cell::new(MISSES_MAX - 2));
+        Self { fingerprint, fields, positions, supertable, shape: RefCell::default(), misses }
+    }
+
+    #[inline(always)]
+    pub fn shape(&self) -> Ref<'_, Option<Shape>> {
+        self.shape.borrow()
+    }
+
+    #[inline(always)]
+    pub fn note_hit(&self) {
+        self.misses.set(0);
+    }
+
+    /// Notes a good line that the shape did not read, whose `fields` fit `columns`.
+    pub fn note_miss(&self, fields: Cursor, columns: impl Iterator<Item = (ColumnId, Physical)>) {
+        self.misses.set((self.misses.get() + 1) % MISSES_MAX);
+        if self.misses.get() == 0 {
+            let layout: Layout = columns.collect();
+            let is_distinct = layout.iter().collect::<ahash::AHashSet<_>>().len() == layout.len();
+            let template = Template::learn(fields).filter(|_| is_distinct);
+            self.shape.replace(template.map(|template| Shape { template, layout }));
+        }
     }
 
     /// The column or tag of that name.

@@ -10,12 +10,13 @@ mod batch;
 mod cache;
 mod measurement;
 mod naming;
+mod row;
 mod store;
 mod survey;
 mod timestamps;
 mod writer;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use tidemill_core::Error;
@@ -35,6 +36,8 @@ pub struct LineIngest {
     request_memory: MemoryPool,
     series: RefCell<SeriesCache>,
     measurements: RefCell<Measurements>,
+    /// In the last batch that was stored.
+    series_per_batch: Cell<usize>,
     /// Keys the fingerprints, so that no client can foresee which would collide.
     seed: u64,
 }
@@ -67,6 +70,7 @@ impl LineIngest {
             request_memory,
             series: RefCell::new(SeriesCache::new(&cache_memory)),
             measurements: RefCell::default(),
+            series_per_batch: Cell::new(0),
             seed: ahash::RandomState::new().hash_one(0),
         }
     }

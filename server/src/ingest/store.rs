@@ -10,12 +10,16 @@ use super::WriteReport;
 use super::batch::Batch;
 use super::cache::KnownTable;
 
+/// Bounds the room that a batch sets aside before it knows its own size.
+const EXPECTED_SERIES_MAX: usize = 2048;
+
 /// For each table that a frame described, the index of the series that owns it and the vnode's answer.
 type Answers = Vec<(usize, Result<TableId>)>;
 
 impl Batch {
     /// After an error, the other vgroups' rows may be stored. Writing them again changes nothing.
     pub async fn store(mut self) -> Result<WriteReport> {
+        self.destination.ingest.series_per_batch.set(self.series.len().min(EXPECTED_SERIES_MAX));
         let builders = std::mem::take(&mut self.builders).into_iter().zip(0..);
         let sends = builders.filter(|(builder, _)| !builder.is_empty());
         let outcomes = join_all(sends.map(|(builder, position)| self.send(builder, position))).await;
