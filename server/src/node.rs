@@ -1,9 +1,10 @@
 //! Starts and stops a node. The thread that does so only gives orders; the cores do the work.
 
 use std::io;
-use std::net::{SocketAddr, TcpListener};
+use std::net::{IpAddr, SocketAddr, TcpListener};
 use std::path::PathBuf;
 use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
 use futures_lite::future::block_on;
 use tidemill_core::runtime::{self, Clock, CoreThread, SystemClock, UringDisk, UringUnavailable};
@@ -15,6 +16,8 @@ use crate::config::Config;
 use crate::front::Protocol;
 use crate::mailbox::{Mailboxes, Order, stopped};
 use crate::shard::{self, ShardPlan};
+
+const PORT_WAIT_MAX: Duration = Duration::from_secs(2);
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -100,15 +103,28 @@ impl Node {
 }
 
 /// Port 0 asks for any free port, and is replaced by the one that was given.
-fn listen(bind: std::net::IpAddr, port: &mut u16, flag: &'static str) -> Result<TcpListener, StartError> {
+fn listen(bind: IpAddr, port: &mut u16, flag: &'static str) -> Result<TcpListener, StartError> {
     let address = SocketAddr::new(bind, *port);
-    let bound = runtime::bind(address).and_then(|listener| Ok((listener.local_addr()?.port(), listener)));
+    let bound = bind_patiently(address).and_then(|listener| Ok((listener.local_addr()?.port(), listener)));
     let listener;
     (*port, listener) = bound.map_err(|cause| match cause.kind() {
         io::ErrorKind::AddrInUse => StartError::PortInUse { address, flag },
         _ => StartError::Listen { address, flag, cause },
     })?;
     Ok(listener)
+}
+
+/// The kernel tears down a killed process's rings after the process has gone, and until then they hold its ports.
+fn bind_patiently(address: SocketAddr) -> io::Result<TcpListener> {
+    let started = Instant::now();
+    loop {
+        match runtime::bind(address) {
+            Err(cause) if cause.kind() == io::ErrorKind::AddrInUse && started.elapsed() < PORT_WAIT_MAX => {
+                std::thread::sleep(PORT_WAIT_MAX / 100);
+            }
+            outcome => return outcome,
+        }
+    }
 }
 
 /// Ends the process if a core dies. Half a node would accept work that it can never do, while the logs make a restart safe.

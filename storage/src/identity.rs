@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tidemill_core::runtime::Disk;
 use tidemill_core::{Result, bail};
 
-use crate::file::{Format, damaged, list_if_present, read_sealed, write_sealed};
+use crate::file::{Format, list_if_present, read_sealed, write_sealed};
 use crate::{CatalogStore, DataDir, Settings};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,7 +45,12 @@ impl Identity {
                     );
                 }
                 None if !list_if_present(disk, &dir.vnodes()).await?.is_empty() => {
-                    return Err(damaged(&path_in(dir), "it is missing"));
+                    bail!(
+                        DAMAGED,
+                        "{} is missing, though the folder holds vnodes; restore it or, if this is another program's \
+                         folder, choose an empty one",
+                        path_in(dir).display()
+                    );
                 }
                 _ => {}
             }

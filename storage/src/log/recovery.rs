@@ -77,6 +77,14 @@ impl Log {
                 reported = Instant::now();
             }
         }
+        if last > applied {
+            tracing::info!(
+                "replayed {} entries ({} KiB) of {}",
+                last.0 - applied.0,
+                read_bytes >> 10,
+                folder.display()
+            );
+        }
         Ok(Self {
             disk,
             folder,

@@ -1,6 +1,7 @@
 //! Creates a vnode's folder, and loads what its manifest names.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -101,11 +102,11 @@ fn number_of(name: &str) -> Option<u64> {
 
 /// The path and tier of each numbered file on any disk. The manifest says no more than a file's name, so an operator
 /// may move a stopped node's segments between disks.
-struct Found(AHashMap<String, (PathBuf, usize)>);
+struct Found(BTreeMap<String, (PathBuf, usize)>);
 
 impl Found {
     async fn list(resources: &Resources, vgroup: VgroupId) -> Result<Self> {
-        let mut files = AHashMap::new();
+        let mut files = BTreeMap::new();
         for dir in resources.settings.data_dirs.all() {
             let folder = dir.vnode(vgroup);
             for name in list_if_present(&*resources.disk, &folder).await?.into_iter().filter(|name| is_numbered(name)) {

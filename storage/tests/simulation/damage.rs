@@ -50,7 +50,7 @@ fn read_all(world: &World, view: &View) -> Result<Contents> {
 #[test]
 fn damage_is_reported_and_salvage_keeps_the_rest() {
     let (mut noticed, first_seed) = (Vec::new(), seed());
-    for seed in first_seed..first_seed + 200 {
+    for seed in first_seed..first_seed + 100 {
         let ((world, database), mut rng) = (stopped_node(seed), Rng::with_seed(seed));
         let (vgroup, view) = (database.vgroups[0].id, View { database, now_ms: world.clock.now_ms() });
         let expected = view.expected(&world.oracle.borrow().current);

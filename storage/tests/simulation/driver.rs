@@ -103,6 +103,7 @@ impl World {
         self.finish(async |mut life| {
             let change = workload::change(&mut life.rng.fork(), &life.view(), life.vnode.store()).await;
             life.submit(vec![change]).await;
+            life.vnode.flush().await?;
             life.vnode.trim().await?;
             life.vnode.compact(TimeRange::ALL).await?;
             life.verify().await?;
