@@ -9,7 +9,7 @@ mod create;
 mod database_options;
 mod table_options;
 
-use ahash::AHashMap;
+use ahash::{AHashMap, AHashSet};
 pub(crate) use create::describe_child;
 use futures_util::future::join_all;
 pub(crate) use table_options::TableOptions;
@@ -56,7 +56,11 @@ impl Session {
                 let altered = self.alter_table(sql, kind, &table, action, warnings).await;
                 return altered.map_err(|error| table.span.locate(sql, error));
             }
-            Definition::DropTables { kind, tables } => return self.drop_tables(sql, kind, &tables).await,
+            Definition::DropTables { kind, mut tables } => {
+                let mut seen = AHashSet::new();
+                tables.retain(|(table, _)| seen.insert((table.database.clone(), table.name.clone())));
+                return self.drop_tables(sql, kind, &tables).await;
+            }
             Definition::CreateView { name, query, or_replace } => {
                 self.view_change(sql, name, &query, or_replace).await?
             }

@@ -215,15 +215,28 @@ fn from_text(text: &[u8], name: &str, data_type: DataType, local: &mut LocalTime
     given.into_cell(name, data_type, local).map(Cell::into_owned)
 }
 
+/// The word of a number that fits the type as it stands. It is what [`Given::into_cell`] gives, but stays in registers.
+#[inline]
+pub fn plain_word(column: &Column, row: usize, data_type: DataType) -> Option<u64> {
+    match (&column.values, data_type.physical()) {
+        _ if !column.is_valid(row) => None,
+        (Values::Int(values), Physical::Int) => integer_word(values[row].into(), data_type),
+        (Values::UInt(values), Physical::UInt) => integer_word(values[row].into(), data_type),
+        (Values::Float(values), Physical::Float) => float_word(values[row], data_type, true),
+        (Values::Bool(values), Physical::Bool) => Some(values[row].into()),
+        _ => None,
+    }
+}
+
 /// An infinity is stored only if it arrived as one, in binary.
 #[inline]
-fn float_word(value: f64, data_type: DataType, is_binary: bool) -> Option<u64> {
+pub fn float_word(value: f64, data_type: DataType, is_binary: bool) -> Option<u64> {
     let stored = if data_type == DataType::Float { f64::from(value as f32) } else { value };
     (stored.is_finite() || (is_binary && !value.is_finite())).then_some(stored.to_bits())
 }
 
 #[inline]
-fn integer_word(value: i128, data_type: DataType) -> Option<u64> {
+pub fn integer_word(value: i128, data_type: DataType) -> Option<u64> {
     let fits = match data_type {
         DataType::TinyInt => i8::try_from(value).is_ok(),
         DataType::SmallInt => i16::try_from(value).is_ok(),

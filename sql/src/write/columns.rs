@@ -10,7 +10,7 @@ use tidemill_core::table::Tags;
 use tidemill_core::{Batch, Column, DataType, Precision, Result, Value, Values, bail, error};
 
 use super::ValueReader;
-use super::cell::{Cell, Given};
+use super::cell::{Cell, Given, plain_word};
 use super::insert::{CELLS_PER_SLICE, Destination, names};
 use super::layout::Layout;
 use super::values::pack_tags;
@@ -73,11 +73,13 @@ impl<'a> RowSource<'a> {
         for row in self.next_row..self.next_row + count {
             self.cells.clear();
             for ((column, &own_type), field) in self.batch.columns.iter().zip(types).zip(&layout.fields) {
-                self.cells.push(Given::from_column(column, row, own_type).into_cell(
-                    &field.name,
-                    field.data_type,
-                    &mut self.local,
-                )?);
+                match plain_word(column, row, field.data_type) {
+                    Some(word) => self.cells.push(Cell::Word(word)),
+                    None => {
+                        let given = Given::from_column(column, row, own_type);
+                        self.cells.push(given.into_cell(&field.name, field.data_type, &mut self.local)?);
+                    }
+                }
             }
             destination.add_row(writer, database, layout, &self.cells)?;
             if (row + 1) & (rows_per_slice - 1) == 0 {
@@ -109,20 +111,19 @@ impl Session {
                     session.existing_destinations(&database, &names, writer).await?
                 }
             };
-            let mut last: Option<(_, Rc<Layout>, Vec<DataType>)> = None;
+            let mut last: Option<(&Destination, Rc<Layout>, Vec<DataType>)> = None;
             for (table, destination) in tables.iter().zip(&destinations) {
-                let schema = destination.1.shared_schema();
                 let (_, layout, types) =
-                    match last.take().filter(|(earlier, ..)| schema.is_some() && *earlier == schema) {
+                    match last.take().filter(|(earlier, ..)| earlier.is_shaped_like(&destination.1)) {
                         Some(same) => same,
                         None => {
                             let layout = destination.1.layout(columns.iter().map(String::as_str))?;
                             let types = native_types(batch, &layout)?;
-                            (schema, layout, types)
+                            (&destination.1, layout, types)
                         }
                     };
                 source.write(table.rows as usize, &types, destination, &layout, writer).await?;
-                last = Some((schema, layout, types));
+                last = Some((&destination.1, layout, types));
             }
             Ok(())
         };

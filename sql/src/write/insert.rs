@@ -3,13 +3,15 @@
 //! The parser has only found where each target's rows start. The tables are looked up together, and then the rows are
 //! read once, into their frames.
 
+use std::mem::discriminant;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use ahash::AHashMap;
 use tidemill_core::catalog::{Database, Supertable};
 use tidemill_core::runtime::yield_if_needed;
 use tidemill_core::schema::{Role, Schema};
-use tidemill_core::{Error, Result, SupertableId, bail};
+use tidemill_core::{Error, Result, bail};
 
 use super::ValueReader;
 use super::cell::Cell;
@@ -24,9 +26,10 @@ use crate::{Outcome, Session};
 pub(super) const CELLS_PER_SLICE: usize = 8192;
 
 /// Where a target's rows go.
+#[derive(Clone)]
 pub(super) enum Destination {
     Child(TableHandle, Arc<Supertable>),
-    Normal(TableHandle, Box<Schema>),
+    Normal(TableHandle, Rc<Schema>),
     /// Each row names its child.
     Super(Arc<Supertable>),
 }
@@ -43,9 +46,9 @@ impl Destination {
         Layout::new(self.schema(), names, matches!(self, Self::Super(_))).map(Rc::new)
     }
 
-    /// Children of one supertable can share a layout.
-    pub fn shared_schema(&self) -> Option<SupertableId> {
-        if let Self::Child(_, supertable) = self { Some(supertable.id) } else { None }
+    /// Whether the same names give both the same layout, as they do for children of one supertable.
+    pub fn is_shaped_like(&self, other: &Self) -> bool {
+        discriminant(self) == discriminant(other) && std::ptr::eq(self.schema(), other.schema())
     }
 
     #[inline]
@@ -79,7 +82,7 @@ impl Destination {
         let handle = writer.found(&table)?;
         Ok(match &table.supertable {
             Some(supertable) => Self::Child(handle, supertable.clone()),
-            None => Self::Normal(handle, Box::new(table.schema().clone())),
+            None => Self::Normal(handle, Rc::new(table.schema().clone())),
         })
     }
 }
@@ -94,8 +97,7 @@ impl Session {
             let mut last: Option<(&InsertTarget, &Destination, Rc<Layout>)> = None;
             for (target, (database, destination)) in targets.iter().zip(&destinations) {
                 let is_alike = |(earlier, its_destination, _): &(&InsertTarget, &Destination, _)| {
-                    destination.shared_schema().is_some_and(|schema| Some(schema) == its_destination.shared_schema())
-                        && earlier.columns == target.columns
+                    destination.is_shaped_like(its_destination) && earlier.columns == target.columns
                 };
                 let layout = match last.take().filter(is_alike) {
                     Some((.., layout)) => layout,
@@ -176,15 +178,21 @@ impl Session {
         names: &[&str],
         writer: &mut Writer,
     ) -> Result<Vec<(Arc<Database>, Destination)>, (usize, Error)> {
-        let unknown = known.iter().zip(names).filter(|((_, destination), _)| destination.is_none());
-        let unknown: Vec<_> = unknown.map(|((database, _), &name)| (database, name)).collect();
-        let mut found = self.find_tables(&unknown).await.map_err(|error| (0, error))?.into_iter();
-        let mut all = Vec::with_capacity(known.len());
-        for (position, (database, destination)) in known.into_iter().enumerate() {
-            let destination = match destination.ok_or_else(|| found.next().flatten()) {
+        // Clients often repeat a table before each of its rows, so each name is looked up once.
+        let (mut first_positions, mut lookups) = (AHashMap::new(), Vec::new());
+        for (position, ((database, destination), &name)) in known.iter().zip(names).enumerate() {
+            if destination.is_none() && *first_positions.entry((database.id, name)).or_insert(position) == position {
+                lookups.push((database, name));
+            }
+        }
+        let mut found = self.find_tables(&lookups).await.map_err(|error| (0, error))?.into_iter();
+        let mut all: Vec<(Arc<Database>, Destination)> = Vec::with_capacity(known.len());
+        for (position, ((database, destination), &name)) in known.into_iter().zip(names).enumerate() {
+            let earlier = || all.get(first_positions[&(database.id, name)]).map(|(_, earlier)| earlier.clone());
+            let destination = match destination.or_else(earlier).ok_or_else(|| found.next().flatten()) {
                 Ok(destination) => Ok(destination),
                 Err(Some(table)) => Destination::found(writer, table),
-                Err(None) => self.refuse_missing(&database, names[position]).await,
+                Err(None) => self.refuse_missing(&database, name).await,
             };
             all.push((database, destination.map_err(|error| (position, error))?));
         }

@@ -1,26 +1,30 @@
 //! Reads lists of values straight from a statement's text.
 //!
-//! A plain literal goes from its token to its cell without a tree or an allocation. Anything else is parsed as an
-//! expression and must be constant.
+//! There are three ways, and each gives what the next would. A plain number goes from its bytes to its word. Any other
+//! literal goes from its token to its cell. The rest is parsed as an expression, which must be constant.
 
 use std::borrow::Cow;
 
 use tidemill_core::catalog::{Database, Supertable};
 use tidemill_core::schema::{ColumnDef, Role};
 use tidemill_core::table::Tags;
-use tidemill_core::{Code, DataType, Error, Precision, Result, Value, bail};
+use tidemill_core::{Code, DataType, Error, Physical, Precision, Result, Value, bail};
 
-use super::cell::{Cell, Given};
+use super::cell::{Cell, Given, float_word, integer_word};
 use crate::Session;
-use crate::ast::{self, ExprKind, Literal, Using, ValuesAt};
+use crate::ast::{self, ExprKind, Literal, Span, Using, ValuesAt};
 use crate::expr::Binder;
 use crate::parser::Parser;
 use crate::parser::lexer::Kind;
 use crate::time::{Calendar, LocalTime};
 
+/// Any number of this many digits fits a `u64`.
+const U64_DIGITS: usize = 19;
+
 pub(crate) struct ValueReader<'a> {
     session: &'a Session,
-    parser: Parser<'a>,
+    sql: &'a str,
+    position: usize,
     /// NOW, for the whole statement.
     now_nanos: i64,
     local: LocalTime,
@@ -31,58 +35,80 @@ pub(crate) struct ValueReader<'a> {
 impl<'a> ValueReader<'a> {
     pub fn new(session: &'a Session, sql: &'a str, now_nanos: i64) -> Self {
         let local = Calendar::new(Precision::default(), &session.zone).local_time();
-        Self { session, parser: Parser::at(sql, sql.len()), now_nanos, local, binder: None }
+        Self { session, sql, position: sql.len(), now_nanos, local, binder: None }
     }
 
     pub(super) fn seek(&mut self, values: ValuesAt, database: &Database) {
-        self.parser = Parser::at(self.parser.sql, values.0);
+        self.position = values.0;
         self.local.precision = database.options.precision;
     }
 
-    /// Where the next list starts, if one follows.
+    /// Moves to the next list, if one follows, and gives its place.
     #[inline]
-    pub(super) fn next_list(&mut self) -> Option<ast::Span> {
-        self.parser.eat_symbol(b',');
-        self.parser.is_at_symbol(b'(').then_some(self.parser.token.span)
+    pub(super) fn next_list(&mut self) -> Option<Span> {
+        if self.sql.as_bytes().get(self.position) != Some(&b'(') {
+            let mut parser = Parser::at(self.sql, self.position);
+            parser.eat_symbol(b',');
+            self.position = parser.is_at_symbol(b'(').then_some(parser.token.span.start)?;
+        }
+        Some(Span { start: self.position, end: self.position + 1 })
     }
 
     /// Reads one list, which must have a value for each of the columns.
-    #[inline]
     pub(super) fn read_list(&mut self, columns: &[ColumnDef], role: Role, cells: &mut Vec<Cell<'a>>) -> Result<()> {
         cells.clear();
-        self.parser.advance();
+        let bytes = self.sql.as_bytes();
+        // Each turn starts on the parenthesis or comma before a value, and ends on the one after it.
         for column in columns {
-            if self.parser.is_at_symbol(b')') || (!cells.is_empty() && !self.parser.eat_symbol(b',')) {
-                return Err(self.wrong_length(columns.len(), role));
+            if bytes[self.position] == b')' {
+                return Err(self.wrong_length(columns.len(), role, "few"));
             }
-            let start = self.parser.token.span;
-            let cell = self
-                .given(column.data_type)
-                .and_then(|given| given.into_cell(&column.name, column.data_type, &mut self.local));
-            cells.push(cell.map_err(|error| start.locate(self.parser.sql, error))?);
+            self.position += 1;
+            match plain_number(&bytes[self.position..], column.data_type) {
+                Some((word, length)) => {
+                    cells.push(Cell::Word(word));
+                    self.position += length;
+                }
+                None => self.read_value(column, cells)?,
+            }
         }
-        if self.parser.eat_symbol(b')') { Ok(()) } else { Err(self.wrong_length(columns.len(), role)) }
+        if bytes[self.position] != b')' {
+            return Err(self.wrong_length(columns.len(), role, "many"));
+        }
+        self.position += 1;
+        Ok(())
     }
 
     #[cold]
-    fn wrong_length(&self, wanted: usize, role: Role) -> Error {
+    fn wrong_length(&self, wanted: usize, role: Role, amount: &str) -> Error {
         let code = if role == Role::Tag { Code::TAG_COUNT } else { Code::BAD_INSERT_VALUE };
-        let amount = if self.parser.is_at_symbol(b',') { "many" } else { "few" };
         let remedy = format!("give {wanted}, or name the {}s that you give", role.name());
-        self.parser.here(Error::new(code, format!("the list has too {amount} values; {remedy}")))
+        Parser::at(self.sql, self.position)
+            .here(Error::new(code, format!("the list has too {amount} values; {remedy}")))
+    }
+
+    #[inline(never)]
+    fn read_value(&mut self, column: &ColumnDef, cells: &mut Vec<Cell<'a>>) -> Result<()> {
+        let mut parser = Parser::at(self.sql, self.position);
+        let start = parser.token.span;
+        let given = self.given(&mut parser, column.data_type);
+        let cell = given.and_then(|given| given.into_cell(&column.name, column.data_type, &mut self.local));
+        cells.push(cell.map_err(|error| start.locate(self.sql, error))?);
+        self.position = parser.token.span.start;
+        Ok(())
     }
 
     /// Takes one value, and leaves the comma or parenthesis that follows it.
     #[inline]
-    fn given(&mut self, data_type: DataType) -> Result<Given<'a>> {
-        let (sql, start) = (self.parser.sql, self.parser.token.span.start);
-        let is_negative = self.parser.eat_symbol(b'-');
-        let token = self.parser.advance();
+    fn given(&mut self, parser: &mut Parser<'a>, data_type: DataType) -> Result<Given<'a>> {
+        let (sql, start) = (self.sql, parser.token.span.start);
+        let is_negative = parser.eat_symbol(b'-');
+        let token = parser.advance();
         let text = token.text(sql);
         let literal = match token.kind {
-            _ if !matches!(self.parser.token.kind, Kind::Symbol(b',' | b')')) => None,
+            _ if !matches!(parser.token.kind, Kind::Symbol(b',' | b')')) => None,
             // A text column keeps a number as it was written.
-            Kind::Integer if text.len() < 20 && !data_type.is_text() => {
+            Kind::Integer if text.len() <= U64_DIGITS && !data_type.is_text() => {
                 let magnitude = i128::from(text.bytes().fold(0_u64, |sum, digit| sum * 10 + u64::from(digit - b'0')));
                 Some(Given::Integer(if is_negative { -magnitude } else { magnitude }))
             }
@@ -99,7 +125,7 @@ impl<'a> ValueReader<'a> {
             Kind::Word if text.eq_ignore_ascii_case("false") => Some(Given::Bool(false)),
             _ => None,
         };
-        literal.map_or_else(|| self.expression(start), Ok)
+        literal.map_or_else(|| self.expression(parser, start), Ok)
     }
 
     fn now(&self) -> Given<'a> {
@@ -107,11 +133,11 @@ impl<'a> ValueReader<'a> {
     }
 
     #[inline(never)]
-    fn expression(&mut self, start: usize) -> Result<Given<'a>> {
-        self.parser = Parser::at(self.parser.sql, start);
-        let expr = self.parser.expr()?;
-        if !matches!(self.parser.token.kind, Kind::Symbol(b',' | b')')) {
-            return Err(self.parser.expected("`,` or `)`"));
+    fn expression(&mut self, parser: &mut Parser<'a>, start: usize) -> Result<Given<'a>> {
+        *parser = Parser::at(self.sql, start);
+        let expr = parser.expr()?;
+        if !matches!(parser.token.kind, Kind::Symbol(b',' | b')')) {
+            return Err(parser.expected("`,` or `)`"));
         }
         self.evaluate(&expr)
     }
@@ -120,8 +146,7 @@ impl<'a> ValueReader<'a> {
         if let ExprKind::Literal(Literal::Number(digits)) = &expr.kind {
             return Ok(Given::Text(digits.clone().into_bytes().into()));
         }
-        let binder =
-            self.binder.get_or_insert_with(|| Binder::new(self.session, self.parser.sql, self.local.precision));
+        let binder = self.binder.get_or_insert_with(|| Binder::new(self.session, self.sql, self.local.precision));
         binder.start_expression(self.local.precision, self.now_nanos);
         binder.constant(expr).map(|(value, data_type)| Given::from_value(value, data_type))
     }
@@ -130,7 +155,7 @@ impl<'a> ValueReader<'a> {
     pub fn tag(&mut self, expr: &ast::Expr, tag: &ColumnDef, database: &Database) -> Result<Value> {
         self.local.precision = database.options.precision;
         let cell = self.evaluate(expr).and_then(|given| given.into_cell(&tag.name, tag.data_type, &mut self.local));
-        cell.map(|cell| cell.into_tag(tag.data_type)).map_err(|error| expr.span.locate(self.parser.sql, error))
+        cell.map(|cell| cell.into_tag(tag.data_type)).map_err(|error| expr.span.locate(self.sql, error))
     }
 
     /// The values that a USING clause gives. A tag that it leaves out is NULL.
@@ -143,7 +168,7 @@ impl<'a> ValueReader<'a> {
                 }
                 Ok(tag.clone())
             });
-            named.push(tag.map_err(|error| name.span.locate(self.parser.sql, error))?);
+            named.push(tag.map_err(|error| name.span.locate(self.sql, error))?);
         }
         let tags = if named.is_empty() { &supertable.schema.tags } else { &named };
         let mut cells = Vec::with_capacity(tags.len());
@@ -151,6 +176,31 @@ impl<'a> ValueReader<'a> {
         self.read_list(tags, Role::Tag, &mut cells)?;
         Ok(pack_tags(tags.iter().zip(&cells)))
     }
+}
+
+/// The word of a number that fits its column as it stands, and the distance to the comma or parenthesis that follows.
+#[inline]
+fn plain_number(text: &[u8], data_type: DataType) -> Option<(u64, usize)> {
+    let start = usize::from(text.first() == Some(&b' '));
+    let is_negative = text.get(start) == Some(&b'-');
+    let mut end = start + usize::from(is_negative);
+    text.get(end).filter(|first| first.is_ascii_digit())?;
+    let word = match data_type.physical() {
+        Physical::Float => {
+            let (value, length) = fast_float2::parse_partial(&text[start..]).ok()?;
+            end = start + length;
+            float_word(value, data_type, false)
+        }
+        Physical::Int | Physical::UInt => {
+            let mut magnitude = 0_u64;
+            for digit in text[end..].iter().take(U64_DIGITS).take_while(|byte| byte.is_ascii_digit()) {
+                (magnitude, end) = (magnitude * 10 + u64::from(digit - b'0'), end + 1);
+            }
+            integer_word(if is_negative { -i128::from(magnitude) } else { magnitude.into() }, data_type)
+        }
+        _ => None,
+    };
+    matches!(text.get(end), Some(b',' | b')')).then_some((word?, end))
 }
 
 pub(super) fn pack_tags<'a>(values: impl Iterator<Item = (&'a ColumnDef, &'a Cell<'a>)>) -> Tags {

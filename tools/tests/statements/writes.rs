@@ -63,6 +63,25 @@ fn values_take_every_spelling() {
 }
 
 #[test]
+fn a_number_means_the_same_bare_commented_quoted_and_computed() {
+    let demo = Demo::start();
+    let types = ["TINYINT", "BIGINT", "BIGINT UNSIGNED", "FLOAT", "DOUBLE", "BOOL", "DECIMAL(22,2)"];
+    let columns: String = types.iter().enumerate().map(|(position, kind)| format!(", c{position} {kind}")).collect();
+    demo.sql(&format!("CREATE TABLE t (ts TIMESTAMP{columns})"));
+    let numbers =
+        "0 -7 128 2. 1e2 -2.5 0.1 16777217 -9223372036854775808 18446744073709551615 18446744073709551616 4e38";
+    for (column, kind) in types.iter().enumerate() {
+        for number in numbers.split(' ') {
+            let stored = ["?", " ?", "? /**/", "'?'", "(?)"].map(|form| {
+                let insert = format!("INSERT INTO t (ts, c{column}) VALUES (1,{})", form.replace('?', number));
+                demo.0.try_sql_in("demo", &insert).ok().map(|_| demo.sql(&format!("SELECT c{column} FROM t")))
+            });
+            assert!(stored.iter().all(|value| *value == stored[0]), "{number} as {kind}: {stored:?}");
+        }
+    }
+}
+
+#[test]
 fn a_table_that_was_dropped_and_made_again_gets_its_rows() {
     let demo = Demo::start();
     demo.all(&[TANKS, "CREATE STABLE other (ts TIMESTAMP, flag BOOL) TAGS (bay INT)"]);
@@ -116,6 +135,19 @@ fn random_inserts_and_deletes_agree_with_a_map() {
         let rows: Vec<_> = model.iter().map(|((table, time, k), [a, b])| json!([table, time, k, a, b])).collect();
         assert_eq!(demo.sql("SELECT n, CAST(ts AS BIGINT), k, a, b FROM s ORDER BY 1, 2, 3"), json!(rows));
     }
+}
+
+#[test]
+fn normal_tables_may_be_named_before_each_row() {
+    let demo = Demo::start();
+    demo.all(&["CREATE TABLE a (ts TIMESTAMP, v INT)", "CREATE TABLE b (ts TIMESTAMP, s VARCHAR(8), v INT)"]);
+    let targets = (0..300).map(|n| match n % 3 {
+        0 => format!(" b VALUES (NOW + {n}s, 'x', {n})"),
+        _ => format!(" a VALUES (NOW + {n}s, {n})"),
+    });
+    assert_eq!(demo.sql(&format!("INSERT INTO{}", targets.collect::<String>())), json!([[300]]));
+    assert_eq!(demo.sql("SELECT count(*), last(v) FROM a"), json!([[200, 299]]));
+    assert_eq!(demo.sql("SELECT count(s), last(v) FROM b"), json!([[100, 297]]));
 }
 
 #[test]
