@@ -54,24 +54,19 @@ impl ResultWriter {
     /// Writes the batch's rows from `first` on, and stops early once `out` has `bytes_max`. Returns the next row.
     pub fn rows(&mut self, batch: &Batch, first: usize, bytes_max: usize, out: &mut Vec<u8>) -> usize {
         assert_eq!(batch.columns.len(), self.columns.len(), "a batch does not fit its result");
-        let columns: Vec<_> = (batch.columns.iter().zip(&self.columns))
-            .map(|(column, (data_type, key))| (Cells::new(column, *data_type), column.valid.as_deref(), &key[..]))
-            .collect();
+        let columns = batch.columns.iter().zip(&self.columns);
+        let columns: Vec<_> = columns.map(|(column, (data_type, key))| Source::new(column, *data_type, key)).collect();
         let [open, close] = if self.shape == RowShape::Array { *b"[]" } else { *b"{}" };
         for row in first..batch.rows {
             if self.rows > 0 {
                 out.push(b',');
             }
             out.push(open);
-            for (cells, valid, key) in &columns {
-                if !key.is_empty() {
-                    out.extend_from_slice(key);
+            for source in &columns {
+                match source {
+                    Source::PlainIntegers(values) => spelling::integer_and_comma(values[row], out),
+                    Source::General(general) => general.write(row, &mut self.timestamps, out),
                 }
-                match valid {
-                    Some(valid) if !valid[row] => out.extend_from_slice(b"null"),
-                    _ => cells.write(row, &mut self.timestamps, out),
-                }
-                out.push(b',');
             }
             out.pop_if(|last| *last == b',');
             out.push(close);
@@ -107,6 +102,44 @@ pub fn error(error: &Error, timing_nanos: u64, out: &mut Vec<u8>) {
     out.extend_from_slice(br#","timing":"#);
     spelling::unsigned(timing_nanos, out);
     out.push(b'}');
+}
+
+/// Where one column's cells come from. Each is written with a comma after it.
+enum Source<'a> {
+    /// Without a key or a NULL. These take so little work that the general case's checks would double it.
+    PlainIntegers(&'a [i64]),
+    General(General<'a>),
+}
+
+struct General<'a> {
+    key: &'a [u8],
+    valid: Option<&'a [bool]>,
+    cells: Cells<'a>,
+}
+
+impl<'a> Source<'a> {
+    fn new(column: &'a Column, data_type: DataType, key: &'a [u8]) -> Self {
+        let valid = column.valid.as_deref();
+        match Cells::new(column, data_type) {
+            Cells::Integer(values) if key.is_empty() && valid.is_none() => Self::PlainIntegers(values),
+            cells => Self::General(General { key, valid, cells }),
+        }
+    }
+}
+
+impl General<'_> {
+    /// Out of line, to leave the loop over plain integers its registers.
+    #[inline(never)]
+    fn write(&self, row: usize, timestamps: &mut Timestamps, out: &mut Vec<u8>) {
+        if !self.key.is_empty() {
+            out.extend_from_slice(self.key);
+        }
+        match self.valid {
+            Some(valid) if !valid[row] => out.extend_from_slice(b"null"),
+            _ => self.cells.write(row, timestamps, out),
+        }
+        out.push(b',');
+    }
 }
 
 /// One column's values, with the choice of their spelling made once per batch.

@@ -1,6 +1,7 @@
 //! How values are written as text, for REST results and the shell alike. Every function appends to `out`.
 
-use std::io::Write;
+use std::fmt::Arguments;
+use std::io::{Cursor, Write};
 
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp, civil};
@@ -9,37 +10,50 @@ use tidemill_core::Precision;
 const SECONDS_PER_DAY: i64 = 86_400;
 /// The Gregorian calendar repeats after 400 years.
 const DAYS_PER_CYCLE: i64 = 146_097;
+/// Room for the longest year, a time with nanoseconds and an offset.
+const TIMESTAMP_BYTES_MAX: usize = 48;
 
-/// The digits of each number below 1000, with their count in the last byte.
+/// The three digits of each number below 1000.
+static DIGITS: [[u8; 3]; 1000] = {
+    let (mut table, mut number) = ([[0; 3]; 1000], 0);
+    while number < table.len() {
+        table[number] = [b'0' + (number / 100) as u8, b'0' + (number / 10 % 10) as u8, b'0' + (number % 10) as u8];
+        number += 1;
+    }
+    table
+};
+
+/// Each number below 1000 without leading zeros, filled up with commas.
 static SMALL_NUMBERS: [[u8; 4]; 1000] = {
     let (mut table, mut number) = ([[0; 4]; 1000], 0);
     while number < table.len() {
-        let [hundreds, tens, ones] = three_digits(number as u32);
+        let [hundreds, tens, ones] = DIGITS[number];
         table[number] = match number {
-            0..10 => [ones, 0, 0, 1],
-            10..100 => [tens, ones, 0, 2],
-            _ => [hundreds, tens, ones, 3],
+            0..10 => [ones, b',', b',', b','],
+            10..100 => [tens, ones, b',', b','],
+            _ => [hundreds, tens, ones, b','],
         };
         number += 1;
     }
     table
 };
 
-const fn three_digits(number: u32) -> [u8; 3] {
-    [b'0' + (number / 100) as u8, b'0' + (number / 10 % 10) as u8, b'0' + (number % 10) as u8]
+#[inline]
+pub fn integer(value: i64, out: &mut Vec<u8>) {
+    integer_and_comma(value, out);
+    out.pop();
 }
 
 #[inline]
-pub fn integer(value: i64, out: &mut Vec<u8>) {
-    match SMALL_NUMBERS.get(value as usize) {
-        // A copy of fixed size, cut back, spares a mispredicted branch on the number of digits.
-        Some(entry) => {
-            let end = out.len() + usize::from(entry[3]);
-            out.extend_from_slice(entry);
-            out.truncate(end);
-        }
-        None => out.extend_from_slice(itoa::Buffer::new().format(value).as_bytes()),
-    }
+pub fn integer_and_comma(value: i64, out: &mut Vec<u8>) {
+    let Some(entry) = SMALL_NUMBERS.get(value as usize) else {
+        out.extend_from_slice(itoa::Buffer::new().format(value).as_bytes());
+        return out.push(b',');
+    };
+    // A copy of fixed size, cut back, spares a mispredicted branch on the number of digits.
+    let end = out.len() + 2 + usize::from(value > 9) + usize::from(value > 99);
+    out.extend_from_slice(entry);
+    out.truncate(end);
 }
 
 pub fn unsigned(value: u64, out: &mut Vec<u8>) {
@@ -106,63 +120,63 @@ pub fn hex(bytes: &[u8], out: &mut Vec<u8>) {
 }
 
 /// Writes timestamps in one zone, with the fraction digits of one precision. Neighbours mostly share their date and
-/// offset, so the text of both is kept.
+/// offset, so the text of their midnight is kept, and only the time is filled in.
 pub struct Timestamps {
     zone: TimeZone,
     precision: Precision,
     /// The seconds since the epoch for which the offset is known to hold.
     offset_span: std::ops::Range<i64>,
     offset_seconds: i64,
-    offset_text: Vec<u8>,
+    /// The local day that `midnight` spells, at the present offset.
     day: Option<i64>,
-    date_text: Vec<u8>,
+    midnight: [u8; TIMESTAMP_BYTES_MAX],
+    /// Where the date, the time and the offset end in `midnight`.
+    ends: [usize; 3],
 }
 
 impl Timestamps {
     pub fn new(zone: TimeZone, precision: Precision) -> Self {
-        let (offset_text, date_text) = (Vec::new(), Vec::new());
-        Self { zone, precision, offset_span: 0..0, offset_seconds: 0, offset_text, day: None, date_text }
+        let midnight = [0; TIMESTAMP_BYTES_MAX];
+        Self { zone, precision, offset_span: 0..0, offset_seconds: 0, day: None, midnight, ends: [0; 3] }
     }
 
     /// `2024-01-02T03:04:05.000+08:00`, or with `Z` at offset zero.
     pub fn rfc3339(&mut self, ticks: i64, out: &mut Vec<u8>) {
-        self.civil(ticks, b'T', out);
-        out.extend_from_slice(&self.offset_text);
-    }
-
-    /// `2024-01-02 03:04:05.000`.
-    pub fn local(&mut self, ticks: i64, out: &mut Vec<u8>) {
-        self.civil(ticks, b' ', out);
-    }
-
-    #[inline]
-    fn civil(&mut self, ticks: i64, separator: u8, out: &mut Vec<u8>) {
         // Each arm divides by a constant, which is far cheaper than dividing by a variable.
-        let (second, nanos, fraction_digits) = match self.precision {
-            Precision::Millis => (ticks.div_euclid(1_000), ticks.rem_euclid(1_000) * 1_000_000, 3),
-            Precision::Micros => (ticks.div_euclid(1_000_000), ticks.rem_euclid(1_000_000) * 1_000, 6),
-            Precision::Nanos => (ticks.div_euclid(1_000_000_000), ticks.rem_euclid(1_000_000_000), 9),
+        let (second, mut fraction) = match self.precision {
+            Precision::Millis => (ticks.div_euclid(1_000), ticks.rem_euclid(1_000) as usize),
+            Precision::Micros => (ticks.div_euclid(1_000_000), ticks.rem_euclid(1_000_000) as usize),
+            Precision::Nanos => (ticks.div_euclid(1_000_000_000), ticks.rem_euclid(1_000_000_000) as usize),
         };
         if !self.offset_span.contains(&second) {
             self.find_offset(second);
         }
         let local = second + self.offset_seconds;
-        let (day, time) = (local.div_euclid(SECONDS_PER_DAY), local.rem_euclid(SECONDS_PER_DAY) as u32);
+        let (day, seconds) = (local.div_euclid(SECONDS_PER_DAY), local.rem_euclid(SECONDS_PER_DAY) as u32);
         if self.day != Some(day) {
-            self.spell_date(day);
+            self.spell_midnight(day);
         }
-        let mut text = *b" 00:00:00.000000000";
-        text[0] = separator;
-        for (at, part) in [(1, time / 3600), (4, time / 60 % 60), (7, time % 60)] {
-            text[at..at + 2].copy_from_slice(&three_digits(part)[1..]);
+        let [date_end, time_end, end] = self.ends.map(|end| out.len() + end);
+        out.extend_from_slice(&self.midnight);
+        out.truncate(end);
+        let time = &mut out[date_end..time_end];
+        for (at, part) in [(1, seconds / 3600), (4, seconds / 60 % 60), (7, seconds % 60)] {
+            time[at..at + 2].copy_from_slice(&DIGITS[part as usize][1..]);
         }
-        let nanos = nanos as u32;
-        for (at, part) in [(10, nanos / 1_000_000), (13, nanos / 1_000 % 1_000), (16, nanos % 1_000)] {
-            text[at..at + 3].copy_from_slice(&three_digits(part));
+        let mut at = time.len();
+        while fraction > 0 {
+            time[at - 3..at].copy_from_slice(&DIGITS[fraction % 1000]);
+            (fraction, at) = (fraction / 1000, at - 3);
         }
-        out.extend_from_slice(&self.date_text);
-        out.extend_from_slice(&text);
-        out.truncate(out.len() - (9 - fraction_digits));
+    }
+
+    /// `2024-01-02 03:04:05.000`.
+    pub fn local(&mut self, ticks: i64, out: &mut Vec<u8>) {
+        let start = out.len();
+        self.rfc3339(ticks, out);
+        let [date_end, time_end, _] = self.ends;
+        out[start + date_end] = b' ';
+        out.truncate(start + time_end);
     }
 
     #[cold]
@@ -176,21 +190,30 @@ impl Timestamps {
         let minutes = self.zone.to_offset(instant).seconds() / 60;
         self.offset_span = began..ends;
         self.offset_seconds = i64::from(minutes) * 60;
-        self.offset_text = match (minutes.signum(), minutes.abs() / 60, minutes.abs() % 60) {
-            (0, ..) => b"Z".to_vec(),
-            (sign, hours, minutes) => format!("{}{hours:02}:{minutes:02}", if sign < 0 { '-' } else { '+' }).into(),
-        };
+        self.day = None;
     }
 
     #[cold]
-    fn spell_date(&mut self, day: i64) {
+    fn spell_midnight(&mut self, day: i64) {
         // Working within one cycle covers years beyond the calendar library's range too.
         let date = civil::date(1970, 1, 1) + SignedDuration::from_hours(day.rem_euclid(DAYS_PER_CYCLE) * 24);
         let year = i64::from(date.year()) + day.div_euclid(DAYS_PER_CYCLE) * 400;
+        let fraction = &"000000000"[..self.precision.ticks_per_second().ilog10() as usize];
+        let (sign, minutes) = (if self.offset_seconds < 0 { '-' } else { '+' }, self.offset_seconds.abs() / 60);
+        let mut text = Cursor::new(&mut self.midnight[..]);
+        let mut add = |part: Arguments| {
+            text.write_fmt(part).expect("the longest timestamp fits");
+            text.position() as usize
+        };
+        self.ends = [
+            add(format_args!("{year:04}-{:02}-{:02}", date.month(), date.day())),
+            add(format_args!("T00:00:00.{fraction}")),
+            match minutes {
+                0 => add(format_args!("Z")),
+                _ => add(format_args!("{sign}{:02}:{:02}", minutes / 60, minutes % 60)),
+            },
+        ];
         self.day = Some(day);
-        self.date_text.clear();
-        write!(self.date_text, "{year:04}-{:02}-{:02}", date.month(), date.day())
-            .expect("writing to memory cannot fail");
     }
 }
 
