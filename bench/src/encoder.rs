@@ -1,5 +1,6 @@
 //! Rows as line protocol, as an INSERT statement or as columns.
 
+use std::io::{self, Read};
 use std::ops::Range;
 
 use tidemill_core::{Batch, ByteStrings, Column, DataType, Value, Values};
@@ -19,6 +20,13 @@ pub enum Syntax {
 
 /// Text short enough to be copied with one move of fixed size. Its length is in its last byte.
 type Slot = [u8; 32];
+
+/// How much of a stream of lines is made at a time.
+const PIECE_BYTES: usize = 8 << 10;
+
+fn slot_length(&[.., length]: &Slot) -> usize {
+    length.into()
+}
 
 /// A column's pool, with each value spelled together with what precedes it in a row.
 enum Cells {
@@ -81,14 +89,7 @@ impl<'a> TextEncoder<'a> {
     /// For SQL, the rows are first grouped by table.
     pub fn encode(&self, rows: &mut [Row], keys: &Keys, out: &mut Vec<u8>) {
         if self.syntax == Syntax::Lines {
-            for row in rows {
-                out.extend_from_slice(keys.of(row.table));
-                self.cells(row, out);
-                out.push(b' ');
-                spelling::integer(row.timestamp_ms(self.workload) * 1_000_000, out);
-                out.push(b'\n');
-            }
-            return;
+            return rows.iter().for_each(|row| self.line(row, keys, out));
         }
         out.extend_from_slice(b"INSERT INTO");
         for run in grouped(rows) {
@@ -102,19 +103,79 @@ impl<'a> TextEncoder<'a> {
         }
     }
 
+    /// The same lines as [`TextEncoder::encode`] gives, with their length, but made only as they are read. A whole
+    /// request does not fit a core's cache, and moving it through memory costs more than making it.
+    pub fn stream_lines(&'a self, rows: &'a [Row], keys: &'a Keys) -> (usize, impl Read + 'a) {
+        let mut length = 0;
+        for row in rows {
+            let nanos = self.nanos(row);
+            let digits = nanos.unsigned_abs().checked_ilog10().unwrap_or(0) as usize + 1 + usize::from(nanos < 0);
+            length += keys.of(row.table).len() + digits + " \n".len();
+        }
+        for (column, cells) in self.columns.iter().enumerate() {
+            let picks = |size| rows.iter().map(move |row| row.pick(self.workload.kind, column, size));
+            length += match cells {
+                Cells::Short(slots) => picks(slots.len()).map(|pick| slot_length(&slots[pick])).sum::<usize>(),
+                Cells::Long(texts) => picks(texts.len()).map(|pick| texts.get(pick).len()).sum(),
+            };
+        }
+        (length, LineStream { encoder: self, keys, rows, piece: Vec::new(), piece_read: 0 })
+    }
+
+    fn nanos(&self, row: &Row) -> i64 {
+        row.timestamp_ms(self.workload) * 1_000_000
+    }
+
+    fn line(&self, row: &Row, keys: &Keys, out: &mut Vec<u8>) {
+        out.extend_from_slice(keys.of(row.table));
+        self.cells(row, out);
+        out.push(b' ');
+        spelling::integer(self.nanos(row), out);
+        out.push(b'\n');
+    }
+
     #[inline]
     fn cells(&self, row: &Row, out: &mut Vec<u8>) {
         for (column, cells) in self.columns.iter().enumerate() {
             match cells {
                 Cells::Short(slots) => {
-                    let slot @ [.., length] = &slots[row.pick(self.workload.kind, column, slots.len())];
-                    let end = out.len() + usize::from(*length);
+                    let slot = &slots[row.pick(self.workload.kind, column, slots.len())];
+                    let end = out.len() + slot_length(slot);
                     out.extend_from_slice(slot);
                     out.truncate(end);
                 }
                 Cells::Long(texts) => {
                     out.extend_from_slice(texts.get(row.pick(self.workload.kind, column, texts.len())))
                 }
+            }
+        }
+    }
+}
+
+struct LineStream<'a> {
+    encoder: &'a TextEncoder<'a>,
+    keys: &'a Keys,
+    rows: &'a [Row],
+    piece: Vec<u8>,
+    piece_read: usize,
+}
+
+impl Read for LineStream<'_> {
+    /// Fills the whole buffer, since each read becomes a system call.
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let mut filled = 0;
+        loop {
+            let copied = (&self.piece[self.piece_read..]).read(&mut buffer[filled..])?;
+            (filled, self.piece_read) = (filled + copied, self.piece_read + copied);
+            if filled == buffer.len() || self.rows.is_empty() {
+                return Ok(filled);
+            }
+            self.piece.clear();
+            self.piece_read = 0;
+            while self.piece.len() < PIECE_BYTES
+                && let Some(row) = self.rows.split_off_first()
+            {
+                self.encoder.line(row, self.keys, &mut self.piece);
             }
         }
     }
@@ -170,5 +231,26 @@ fn bare(value: &Value, data_type: DataType) -> String {
         Value::Float(value) => value.to_string(),
         Value::Bytes(bytes) => String::from_utf8_lossy(bytes).into_owned(),
         Value::Null | Value::Decimal(_) => unreachable!("no workload has such values"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Arguments;
+    use crate::generator::Generator;
+
+    #[test]
+    fn streamed_lines_equal_encoded_ones_and_have_the_length_told() {
+        for flags in ["--workload cpu-only", "-s -50", "-b NCHAR(99),DOUBLE,BOOL"] {
+            let workload = Workload::new(&Arguments::parse(&format!("-n 100 {flags}"))).unwrap();
+            let (encoder, mut rows) = (TextEncoder::new(&workload, Syntax::Lines), Vec::new());
+            Generator::new(&workload, 8..12, 0).fill(&mut rows, 1000);
+            let (keys, mut encoded, mut streamed) = (encoder.keys(8..12), Vec::new(), Vec::new());
+            encoder.encode(&mut rows, &keys, &mut encoded);
+            let (length, mut stream) = encoder.stream_lines(&rows, &keys);
+            stream.read_to_end(&mut streamed).unwrap();
+            assert!(length == encoded.len() && streamed == encoded, "{flags}");
+        }
     }
 }

@@ -3,11 +3,12 @@
 //! Invariant: a request counts only once the server has accepted all of it. Repeating one is harmless, because a
 //! repeated timestamp overwrites.
 
+use std::io::Read;
 use std::time::Duration;
 
 use tidemill_core::{Code, Error};
 use tidemill_net::driver::{Client, Outcome, Prepared, Settings};
-use tidemill_net::gzip::Deflater;
+use ureq::SendBody;
 use ureq::http::{Response, StatusCode};
 
 /// How long a request may go unanswered, or be put off by a busy server, before it counts as failed.
@@ -80,16 +81,14 @@ impl HttpSink {
         Self { endpoint, agent: config.timeout_recv_body(Some(PATIENCE)).build().into() }
     }
 
-    /// Compresses the body in place, if the endpoint wants that.
-    pub fn prepare(&self, body: &mut Vec<u8>) {
-        if self.endpoint.gzip {
-            *body = Deflater::default().finish(body);
-        }
+    pub fn endpoint(&self) -> &Endpoint {
+        &self.endpoint
     }
 
-    pub fn send(&self, body: &[u8]) -> Result<(), Setback> {
+    pub fn send(&self, length: usize, mut body: impl Read) -> Result<(), Setback> {
         let Endpoint { url, headers, gzip, is_rest } = &self.endpoint;
-        let mut request = self.agent.post(url).content_type("text/plain; charset=utf-8");
+        let mut request =
+            self.agent.post(url).content_type("text/plain; charset=utf-8").header("Content-Length", length);
         request = headers.iter().fold(request, |request, (name, value)| request.header(name, value));
         if *gzip {
             request = request.header("Content-Encoding", "gzip");
@@ -97,7 +96,7 @@ impl HttpSink {
         // The query may hold a password.
         let place = url.split('?').next().unwrap_or_default().rsplit('@').next().unwrap_or_default();
         let unreachable = |fault| Setback::Failed(format!("cannot write to {place}: {fault}"));
-        let mut response = request.send(body).map_err(unreachable)?;
+        let mut response = request.send(SendBody::from_reader(&mut body)).map_err(unreachable)?;
         let reply = response.body_mut().with_config().limit(REPLY_BYTES_MAX).read_to_vec().map_err(unreachable)?;
         let describe = || {
             let text = String::from_utf8_lossy(&reply).replace(char::is_control, " ");

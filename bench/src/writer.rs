@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use indicatif::ProgressBar;
 use tidemill_core::Precision;
 use tidemill_net::driver::{Prepared, Settings};
+use tidemill_net::gzip::Deflater;
 use tidemill_net::native::Lines;
 
 use crate::Failure;
@@ -115,10 +116,19 @@ impl<'a> Writer<'a> {
     fn send(&mut self, rows: &mut [Row]) -> Result<(), Failure> {
         let Self { job, channel, tally, .. } = self;
         let (sink, request) = match channel {
-            Channel::Http(sink, text) => {
+            Channel::Http(sink, text) if sink.endpoint().gzip => {
+                let body = Deflater::default().finish(text.encode(rows));
+                return job.persist(tally, || sink.send(body.len(), &body[..]).map(|()| body.len()));
+            }
+            Channel::Http(sink, text) if sink.endpoint().is_rest => {
                 let body = text.encode(rows);
-                sink.prepare(body);
-                return job.persist(body.len(), tally, || sink.send(body));
+                return job.persist(tally, || sink.send(body.len(), &body[..]).map(|()| body.len()));
+            }
+            Channel::Http(sink, text) => {
+                return job.persist(tally, || {
+                    let (length, lines) = text.encoder.stream_lines(rows, &text.keys);
+                    sink.send(length, lines).map(|()| length)
+                });
             }
             Channel::Columns(sink) => (sink, Prepared::insert(encoder::columns(job.workload, rows))?),
             Channel::NativeSql(sink, text) => (sink, Prepared::sql(String::from_utf8(text.take(rows))?)?),
@@ -128,20 +138,16 @@ impl<'a> Writer<'a> {
                 (sink, Prepared::lines(lines)?)
             }
         };
-        job.persist(request.size_bytes(), tally, || sink.send(&request))
+        job.persist(tally, || sink.send(&request).map(|()| request.size_bytes()))
     }
 }
 
 impl Job<'_> {
-    /// Sends a request until it is accepted. Its latency includes every wait, as its sender would feel it.
-    fn persist(
-        &self,
-        bytes: usize,
-        tally: &mut Tally,
-        mut send: impl FnMut() -> Result<(), Setback>,
-    ) -> Result<(), Failure> {
+    /// Sends a request until it is accepted, when `send` gives its size. Its latency includes every wait, as its
+    /// sender would feel it.
+    fn persist(&self, tally: &mut Tally, mut send: impl FnMut() -> Result<usize, Setback>) -> Result<(), Failure> {
         let (started, mut failures) = (Instant::now(), 0);
-        while let Err(setback) = send() {
+        while let Err(setback) = send().map(|bytes| tally.record(bytes, started.elapsed())) {
             let pause = match setback {
                 Setback::Busy(pause, _) if started.elapsed().saturating_add(pause) < PATIENCE => pause,
                 Setback::Busy(_, cause) => {
@@ -159,7 +165,6 @@ impl Job<'_> {
             tally.retries += 1;
             std::thread::sleep(pause);
         }
-        tally.record(bytes, started.elapsed());
         Ok(())
     }
 }
