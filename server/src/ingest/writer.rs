@@ -13,6 +13,7 @@ use tidemill_net::line::{BadLine, Cursor, Fault, LINE_BYTES_MAX, Line, check_enc
 
 use super::batch::{Batch, Destination, count_line_ends};
 use super::survey::Survey;
+use super::timestamps::TimeRule;
 use super::{LineIngest, WriteOptions, WriteReport};
 
 /// How much text is read between looks at the time slice, the catalogue and the memory in use.
@@ -32,7 +33,7 @@ pub struct LineWriter {
     skipping: bool,
     /// The number of the next line.
     line: u64,
-    /// The time of lines without a timestamp. It stands until the next commit, so that they make up one point.
+    /// The time of lines without a timestamp. It stands still, so that the lines of a request can make up one point.
     now_nanos: Option<i64>,
     batch: Option<Batch>,
     in_flight: Option<Task<Result<WriteReport>>>,
@@ -87,6 +88,14 @@ impl LineWriter {
         }
         self.count_memory();
         Ok(())
+    }
+
+    /// Gives the lines to come a new time, if they have no timestamp. Without it a stream would overwrite itself.
+    pub fn advance_clock(&mut self) {
+        let now_nanos = *self.now_nanos.insert(self.ingest.cluster.now_nanos());
+        if let Some(Batch { destination, .. }) = &mut self.batch {
+            destination.times = TimeRule::new(&destination.database.options, self.options.nanos_per_unit, now_nanos);
+        }
     }
 
     /// Stores the whole lines so far, and reports on those since the last report.
