@@ -72,11 +72,19 @@ pub trait Vnode {
 
     /// The table's rows as of now, with overwrites merged, and deleted and expired rows left out. Blocks follow each
     /// other in key order, and rows of one timestamp may span two. A dropped table has none.
-    async fn scan(&self, table: TableId, spec: Rc<ScanSpec>) -> Result<Box<dyn BlockCursor>>;
+    async fn scan(&self, table: TableId, spec: Rc<ScanSpec>, edges: Edges) -> Result<Box<dyn BlockCursor>>;
 
-    /// A few rows in key order, over which LAST_ROW or LAST gives the same answer as over the whole table. They come
-    /// from the last-value cache where the database has one.
-    async fn latest(&self, table: TableId, columns: &[ScanColumn], wanted: Latest) -> Result<Batch>;
+    /// Appends to `out`, which has these columns, a few rows in key order, over which LAST_ROW or LAST gives the same
+    /// answer as over the whole table. They come from the last-value cache where the database has one.
+    async fn latest(&self, table: TableId, columns: &[ScanColumn], wanted: Latest, out: &mut Batch) -> Result<()>;
+}
+
+/// What becomes of a stored block that reaches beyond a scan's range.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Edges {
+    Trimmed,
+    /// It may come whole, with its summaries and undecoded. The reader must disregard its rows outside the range.
+    Whole,
 }
 
 /// Walks one table's blocks. Nothing is decoded until it is asked for; `column` is a position in the scan's columns.

@@ -17,7 +17,7 @@ pub mod system;
 pub mod time;
 mod write;
 
-pub use backend::{BatchStream, BlockCursor, Cluster, Maintenance, NodeInfo, RunningQuery, Vnode};
+pub use backend::{BatchStream, BlockCursor, Cluster, Edges, Maintenance, NodeInfo, RunningQuery, Vnode};
 pub use query::{Fragment, execute_fragment};
 pub use session::{Outcome, Rows, Session};
 pub use write::{ColumnInsert, TableRows};

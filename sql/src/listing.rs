@@ -12,7 +12,7 @@ use tidemill_core::scan::{ScanSpec, TableSelection};
 use tidemill_core::table::TableMeta;
 use tidemill_core::{Batch, DataType, Error, Result, TableId, TimeRange, Value, Values, VgroupId, error};
 
-use crate::{BatchStream, Cluster, Fragment, Vnode};
+use crate::{BatchStream, Cluster, Edges, Fragment, Vnode};
 
 const TABLES_PER_BATCH: usize = 1024;
 
@@ -93,7 +93,7 @@ fn describe(vnode: &dyn Vnode, ids: &[TableId]) -> Batch {
 async fn count_blocks(vnode: Rc<dyn Vnode>, tables: Vec<TableId>, spec: Rc<ScanSpec>) -> Result<Batch> {
     let mut counts = Vec::new();
     for table in tables {
-        let mut cursor = vnode.scan(table, spec.clone()).await?;
+        let mut cursor = vnode.scan(table, spec.clone(), Edges::Trimmed).await?;
         while let Some(block) = cursor.advance().await? {
             counts.push(block.rows as i64);
             yield_if_needed().await;

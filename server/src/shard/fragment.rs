@@ -11,7 +11,7 @@ use tidemill_core::runtime::{Queue, spawn};
 use tidemill_core::scan::{BlockInfo, Latest, ScanColumn, ScanSpec, Summary, TableSelection};
 use tidemill_core::table::TableMeta;
 use tidemill_core::{Batch, Column, Result, TableId, VgroupId, bail};
-use tidemill_sql::{BatchStream, BlockCursor, Fragment};
+use tidemill_sql::{BatchStream, BlockCursor, Edges, Fragment};
 use tidemill_storage::{Scan, Vnode};
 
 use super::Shard;
@@ -91,12 +91,16 @@ impl tidemill_sql::Vnode for QueriedVnode {
         self.vnode.store().table(id)
     }
 
-    async fn scan(&self, table: TableId, spec: Rc<ScanSpec>) -> Result<Box<dyn BlockCursor>> {
-        Ok(Box::new(Cursor(self.vnode.store().scan(table, spec))))
+    async fn scan(&self, table: TableId, spec: Rc<ScanSpec>, edges: Edges) -> Result<Box<dyn BlockCursor>> {
+        let store = self.vnode.store();
+        Ok(Box::new(Cursor(match edges {
+            Edges::Trimmed => store.scan(table, spec),
+            Edges::Whole => store.scan_with_whole_edges(table, spec),
+        })))
     }
 
-    async fn latest(&self, table: TableId, columns: &[ScanColumn], wanted: Latest) -> Result<Batch> {
-        self.vnode.store().latest(table, columns, wanted).await
+    async fn latest(&self, table: TableId, columns: &[ScanColumn], wanted: Latest, out: &mut Batch) -> Result<()> {
+        self.vnode.store().latest(table, columns, wanted, out).await
     }
 }
 

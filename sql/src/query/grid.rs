@@ -160,10 +160,14 @@ impl Grid {
         time + i128::from(zone.to_offset(self.timestamp(time)).seconds()) * self.ticks_per_second
     }
 
-    /// A time that the wall clock skips or repeats takes the offset from before the change.
     #[inline]
     fn instant(&self, local: i128) -> i64 {
-        let Some(zone) = &self.zone else { return saturate(local - self.shift) };
+        self.zone.as_ref().map_or_else(|| saturate(local - self.shift), |zone| self.instant_in(zone, local))
+    }
+
+    /// A time that the wall clock skips or repeats takes the offset from before the change.
+    #[inline(never)]
+    fn instant_in(&self, zone: &TimeZone, local: i128) -> i64 {
         let whole = self.timestamp(local);
         let instant = zone.to_timestamp(Offset::UTC.to_datetime(whole)).unwrap_or(whole);
         saturate(local + i128::from(instant.as_second() - whole.as_second()) * self.ticks_per_second)

@@ -37,6 +37,8 @@ pub struct Selection {
 /// A snapshot of one table's rows, and a position in it.
 pub struct TableReader {
     selection: Selection,
+    /// A stored block is handed on whole if it lies within this, even if not within the selection's range.
+    tolerated: TimeRange,
     file_sets: Rc<[FileSet]>,
     /// The file sets whose indexes are yet to be searched, so that a read that stops early never visits them.
     unsearched: Range<usize>,
@@ -54,13 +56,18 @@ impl TableReader {
         let Selection { table, range, .. } = selection;
         let start = file_sets.partition_point(|set| set.range.last < range.first);
         let unsearched = start..start + file_sets[start..].partition_point(|set| set.range.first <= range.last);
-        let mut reader = Self { selection, file_sets, unsearched, waiting: Vec::new(), open: Vec::new() };
+        let mut reader =
+            Self { selection, tolerated: range, file_sets, unsearched, waiting: Vec::new(), open: Vec::new() };
         for memtable in memtables {
             let chunks = memtable.chunks(table, range);
             reader.waiting.extend(chunks.into_iter().map(|chunk| Piece::cached(memtable.clone(), chunk)));
         }
         reader.sort_waiting();
         reader
+    }
+
+    pub fn tolerate(&mut self, range: TimeRange) {
+        self.tolerated = range;
     }
 
     pub async fn next_block(&mut self) -> Result<Option<Block>> {
@@ -74,7 +81,7 @@ impl TableReader {
             let piece = self.waiting.pop().expect("a piece is waiting");
             let end = self.span(piece.range).last;
             if self.open.is_empty()
-                && piece.is_whole_in(&self.selection)
+                && piece.is_whole_in(&self.selection, self.tolerated)
                 && self.next_start_up_to(end).await?.is_none_or(|start| start > end)
             {
                 return Ok(Some(Block::Whole(piece)));

@@ -54,9 +54,10 @@ impl Piece {
         !matches!(self.source, Source::Cached { chunk: Chunk { ordered: false, .. }, .. })
     }
 
-    /// Whether every row is wanted, as it stands.
-    pub fn is_whole_in(&self, selection: &Selection) -> bool {
-        self.is_ordered() && selection.range.covers(self.range) && self.deleted(selection).next().is_none()
+    /// Whether every row is wanted, or tolerated, as it stands. Cached rows are cheaper to leave out than to read.
+    pub fn is_whole_in(&self, selection: &Selection, tolerated: TimeRange) -> bool {
+        let range = if let Source::Stored(_) = self.source { tolerated } else { selection.range };
+        self.is_ordered() && range.covers(self.range) && self.deleted(selection).next().is_none()
     }
 
     /// The ranges that were deleted after the piece was written, as far as they touch it.

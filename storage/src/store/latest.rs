@@ -83,32 +83,32 @@ impl NewestRows {
             && self.rows.first().is_none_or(|oldest| oldest.get(ColumnId::TIMESTAMP) >= Value::Int(live.first))
     }
 
-    fn to_batch(&self, columns: &[ScanColumn]) -> Batch {
-        let mut built: Vec<Column> = columns.iter().map(|column| Column::new(column.physical)).collect();
+    fn append_to(&self, out: &mut Batch, columns: &[ScanColumn]) {
         for row in &self.rows {
             let values: Vec<(ColumnId, Value)> = row.iter().collect();
-            for (column, built) in columns.iter().zip(&mut built) {
+            for (column, built) in columns.iter().zip(&mut out.columns) {
                 built.push(
                     values.binary_search_by_key(&column.id, |(id, _)| *id).map_or(&Value::Null, |at| &values[at].1),
                 );
             }
         }
-        Batch::new(built, self.rows.len())
+        out.rows += self.rows.len();
     }
 }
 
 impl Store {
-    /// A few rows in key order, over which LAST_ROW or LAST gives the same answer as over the whole table.
-    pub async fn latest(&self, table: TableId, columns: &[ScanColumn], wanted: Latest) -> Result<Batch> {
+    /// Appends a few rows in key order, over which LAST_ROW or LAST gives the same answer as over the whole table.
+    pub async fn latest(&self, table: TableId, columns: &[ScanColumn], wanted: Latest, out: &mut Batch) -> Result<()> {
         let (live, applied) = (self.live_range(), self.applied());
         let cached = self.state.borrow_mut().latest.entries.get(&table);
         if let Some(cached) = cached.as_ref().filter(|cached| cached.answers(columns, wanted, live)) {
-            return Ok(cached.to_batch(columns));
+            cached.append_to(out, columns);
+            return Ok(());
         }
         let covered =
             self.state.borrow_mut().latest.union(columns, cached.as_ref().map_or(&[], |cached| &cached.covered));
         let found = self.find_newest(table, covered, wanted).await?;
-        let batch = found.to_batch(columns);
+        found.append_to(out, columns);
         let pool = &self.resources.memory.tables;
         if self.applied() == applied && pool.has_room_for(pool.limit() / 4) {
             let cache = &mut self.state.borrow_mut().latest;
@@ -118,7 +118,7 @@ impl Store {
                 cache.memory.resize(cache.entries.cost());
             }
         }
-        Ok(batch)
+        Ok(())
     }
 
     async fn find_newest(&self, table: TableId, covered: Rc<[ScanColumn]>, wanted: Latest) -> Result<NewestRows> {

@@ -100,6 +100,13 @@ impl Store {
         Scan { reader: self.reader(table, spec.range, spec.descending), spec, block: None }
     }
 
+    /// As [`Store::scan`], but a stored block that reaches beyond the range may come whole, which spares decoding it.
+    pub fn scan_with_whole_edges(&self, table: TableId, spec: Rc<ScanSpec>) -> Scan {
+        let mut scan = self.scan(table, spec);
+        scan.reader.iter_mut().for_each(|reader| reader.tolerate(self.live_range()));
+        scan
+    }
+
     pub(super) fn reader(&self, table: TableId, range: TimeRange, descending: bool) -> Option<TableReader> {
         let range = range.intersection(self.live_range());
         let selection = self.select(table, range, descending).filter(|_| !range.is_empty())?;

@@ -10,8 +10,8 @@ use tidemill_core::scan::{Latest, ScanColumn, ScanSpec, TableSelection, TagCondi
 use tidemill_core::schema::Schema;
 use tidemill_core::table::{TableKind, TableMeta};
 use tidemill_core::testing::Rng;
-use tidemill_core::{Batch, ColumnId, Result, TableId, TimeRange, Value, bail};
-use tidemill_storage::Store;
+use tidemill_core::{Batch, Column, ColumnId, Result, TableId, TimeRange, Value, bail};
+use tidemill_storage::{Scan, Store};
 
 use crate::model::{Model, Table};
 
@@ -66,12 +66,16 @@ impl View {
             columns_of(schema).into_iter().filter(|column| column.id.0 == 0 || rng.u8(..4) > 0).collect();
 
         let spec = ScanSpec { columns: columns.clone(), range, descending: rng.bool() };
-        if scan(store, id, spec).await? != self.expected_rows(table, &columns, range) {
+        let mut whole = drain(store.scan_with_whole_edges(id, Rc::new(spec.clone())), &spec).await?;
+        whole.retain(|row| matches!(row[0], Value::Int(time) if range.contains(time)));
+        if scan(store, id, spec).await? != whole || whole != self.expected_rows(table, &columns, range) {
             bail!(INTERNAL, "{name} is wrong in {range:?}");
         }
         let (all, wanted) =
             (self.expected_rows(table, &columns, TimeRange::ALL), [Latest::Row, Latest::Values][rng.usize(..2)]);
-        let newest = rows_of(&store.latest(id, &columns, wanted).await?);
+        let mut newest = Batch::new(columns.iter().map(|column| Column::new(column.physical)).collect(), 0);
+        store.latest(id, &columns, wanted, &mut newest).await?;
+        let newest = rows_of(&newest);
         let last_values = |rows: &Rows| -> Vec<Option<(Value, Value)>> {
             let last =
                 |at: usize| rows.iter().rfind(|row| !row[at].is_null()).map(|row| (row[0].clone(), row[at].clone()));
@@ -118,10 +122,13 @@ fn rows_of(batch: &Batch) -> Rows {
     (0..batch.rows).map(|row| batch.row(row)).collect()
 }
 
-/// Also checks what the scan says of each block against the block's rows.
 pub async fn scan(store: &Store, table: TableId, spec: ScanSpec) -> Result<Rows> {
-    let (width, descending) = (spec.columns.len(), spec.descending);
-    let (mut scan, mut blocks) = (store.scan(table, Rc::new(spec)), Vec::new());
+    drain(store.scan(table, Rc::new(spec.clone())), &spec).await
+}
+
+/// Also checks what the scan says of each block against the block's rows.
+async fn drain(mut scan: Scan, spec: &ScanSpec) -> Result<Rows> {
+    let (width, descending, mut blocks) = (spec.columns.len(), spec.descending, Vec::new());
     while let Some(info) = scan.advance().await? {
         let mut columns = Vec::new();
         for position in 0..width {

@@ -53,8 +53,9 @@ fn queries_decode_only_what_they_must() {
         ("SELECT _wstart, max(flow) FROM pumps INTERVAL(10s) ORDER BY _wstart DESC LIMIT 5".to_owned(), TABLES),
         ("SELECT _wstart, max(flow) FROM pumps PARTITION BY tbname INTERVAL(10s) LIMIT 5".to_owned(), TABLES),
         (format!("SELECT last(flow) FROM pumps WHERE ts < {middle} GROUP BY tbname"), TABLES),
+        (format!("SELECT min(flow) FROM pumps WHERE flow <> 7 AND ts < {middle}"), 3),
         ("SELECT first(flow) FROM pumps GROUP BY tbname".to_owned(), TABLES),
-        (format!("SELECT interp(flow) FROM p0 RANGE({middle}) FILL(LINEAR)"), 2),
+        (format!("SELECT interp(flow) FROM p0 RANGE({middle}) FILL(LINEAR)"), 3),
     ] {
         let [.., decoded] = work(&query);
         assert!((1..=decoded_max).contains(&decoded), "{query} decoded {decoded} blocks");

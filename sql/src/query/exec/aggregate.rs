@@ -69,6 +69,7 @@ struct Slots {
     groups: Vec<Group>,
     /// Without windows: each partition's slot, once it has one.
     of_partition: Vec<u32>,
+    /// Empty for as long as the groups have come in ascending order, and can be searched instead.
     of_window: AHashMap<Group, u32>,
     recent: usize,
 }
@@ -87,6 +88,18 @@ impl Slots {
         *slot
     }
 
+    fn find_partition(&self, partition: u32) -> Option<usize> {
+        self.of_partition.get(partition as usize).filter(|&&slot| slot != NO_ROW).map(|&slot| slot as usize)
+    }
+
+    fn find_window(&self, group: Group) -> Option<usize> {
+        match self.groups.last() {
+            _ if !self.of_window.is_empty() => self.of_window.get(&group).map(|&slot| slot as usize),
+            Some(&last) if last >= group => self.groups.binary_search(&group).ok(),
+            _ => None,
+        }
+    }
+
     #[inline]
     fn of_window(&mut self, partition: u32, window: i64) -> u32 {
         // Tables cross the same windows in the same order, so the next slot is usually the right one.
@@ -94,12 +107,19 @@ impl Slots {
         if self.groups.get(self.recent + 1) == Some(&group) {
             self.recent += 1;
         } else if self.groups.get(self.recent) != Some(&group) {
-            self.recent = *self.of_window.entry(group).or_insert(self.groups.len() as u32) as usize;
-            if self.recent == self.groups.len() {
-                self.groups.push(group);
-            }
+            self.recent = self.find_window(group).unwrap_or_else(|| self.add_window(group));
         }
         self.recent as u32
+    }
+
+    fn add_window(&mut self, group: Group) -> usize {
+        let ascends = self.of_window.is_empty() && self.groups.last() < Some(&group);
+        self.groups.push(group);
+        if !ascends {
+            let indexed = self.of_window.len();
+            self.of_window.extend(self.groups[indexed..].iter().copied().zip(indexed as u32..));
+        }
+        self.groups.len() - 1
     }
 
     fn size_bytes(&self) -> usize {
@@ -174,10 +194,10 @@ impl Aggregator {
         self.apply_runs(batch)
     }
 
-    /// Adds rows of one partition, without looking at their keys.
-    pub fn update_partition(&mut self, partition: u32, batch: &Batch) -> Result<()> {
-        if batch.rows > 0 {
-            self.add_runs(partition, batch, 0..batch.rows);
+    /// Adds stretches of rows, each of the partition given with it, without looking at their keys.
+    pub fn update_parts(&mut self, batch: &Batch, parts: impl IntoIterator<Item = (u32, Range<usize>)>) -> Result<()> {
+        for (partition, rows) in parts.into_iter().filter(|(_, rows)| !rows.is_empty()) {
+            self.add_runs(partition, batch, rows);
         }
         self.apply_runs(batch)
     }
@@ -252,12 +272,22 @@ impl Aggregator {
 
     /// Whether no row in the range can change the partition's result.
     pub fn is_settled(&mut self, partition: u32, range: TimeRange) -> bool {
+        let Some(slot) = self.slots.find_partition(partition) else { return false };
         self.grow();
-        let slot = self.slots.of_partition.get(partition as usize).filter(|&&slot| slot != NO_ROW);
-        let slot = slot.filter(|_| self.spec.layout.in_key_order);
-        slot.is_some_and(|&slot| {
-            self.accumulators.iter().all(|accumulator| accumulator.is_settled(slot as usize, range))
-        })
+        self.accumulators.iter().all(|accumulator| accumulator.is_settled(slot, range))
+    }
+
+    /// Whether rows in the range, with a summary for each call, can neither add a group nor change one.
+    pub fn is_unbeaten(&mut self, partition: u32, range: TimeRange, summaries: &[Summary]) -> bool {
+        self.grow();
+        let stands = |slot: usize| {
+            self.accumulators.iter().zip(summaries).all(|(accumulator, summary)| accumulator.is_unbeaten(slot, summary))
+        };
+        match &self.windowing {
+            Windowing::Grid(grid) => (grid.first_window(range.first)..=grid.last_window(range.last))
+                .all(|window| self.slots.find_window(Group { partition, window }).is_some_and(stands)),
+            _ => self.slots.find_partition(partition).is_some_and(stands),
+        }
     }
 
     /// Adds a batch of partial states.

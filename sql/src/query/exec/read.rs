@@ -1,5 +1,6 @@
 //! The three ways in which a scan's findings leave it: as tables, as rows, or as aggregates.
 
+use std::ops::Range;
 use std::rc::Rc;
 
 use tidemill_core::memory::MemoryPool;
@@ -35,7 +36,7 @@ pub fn rows(mut scanner: Scanner, rows_wanted: u64) -> BatchStream {
         let block = scanner.next_block().await?;
         in_table = block.is_some();
         let Some(block) = block else { return more_to_come() };
-        let mut batch = scanner.read(block).await?;
+        let (mut batch, _) = scanner.read(block, false).await?;
         if scanner.scan.descending {
             batch = batch.take(&(0..batch.rows as u32).rev().collect::<Vec<_>>());
         }
@@ -50,59 +51,67 @@ pub fn aggregate(scanner: Scanner, aggregation: Aggregation, pool: &MemoryPool) 
         unreachable!("the scan feeds an aggregation")
     };
     let source = |call: &Call| match call.argument {
-        _ if !call.reads_summaries() || scanner.has_filter() => None,
+        _ if !call.reads_summaries() => None,
         Some(argument) => scanner.scan.outputs[argument].as_column().map(Some),
         None => Some(None),
     };
     let summarised = aggregation.calls.iter().map(source).collect();
     let spec = Rc::new(aggregation);
-    let mut feeder = Feeder { aggregator: Aggregator::new(spec.clone(), pool), scanner, spec, summarised, latest };
-    let (mut results, mut table, mut is_done): (Option<Results>, _, _) = (None, None, false);
+    let mut feeder = Feeder { aggregator: Aggregator::new(spec.clone(), pool), scanner, spec, summarised, table: None };
+    let (mut results, mut goes_on): (Option<Results>, _) = (None, true);
     pull(async move || {
         if let Some(batch) = results.as_mut().map(Results::next).transpose()?.flatten() {
             return Ok(Some(batch));
         }
         results = None;
-        if is_done {
-            return Ok(None);
-        }
-        if table.is_none() {
-            table = feeder.scanner.next_table().await?;
-        }
-        match table {
-            Some(row) if feeder.feed(row).await? => table = None,
-            Some(_) => {}
-            None => is_done = true,
-        }
-        if is_done || feeder.aggregator.should_flush(by_table) {
+        goes_on = match latest {
+            _ if !goes_on => return Ok(None),
+            Some(wanted) => feeder.feed_latest(wanted).await?,
+            None => feeder.feed_table().await?,
+        };
+        if !goes_on || feeder.aggregator.should_flush(by_table) {
             results = Some(feeder.aggregator.flush());
         }
         more_to_come()
     })
 }
 
-/// Feeds a scan's tables to an aggregator.
+/// Feeds a scan's tables to an aggregator. Each step returns whether there may be more.
 struct Feeder {
     scanner: Scanner,
     aggregator: Aggregator,
     spec: Rc<Aggregation>,
     /// If summaries serve every call: the field that each reads, or `None` for one that counts rows.
     summarised: Option<Vec<Option<usize>>>,
-    latest: Option<Latest>,
+    /// A table that was left unfinished, so that partial states could be flushed.
+    table: Option<usize>,
 }
 
 impl Feeder {
-    /// Returns whether the table has ended, as opposed to the aggregator being due to flush.
-    async fn feed(&mut self, table: usize) -> Result<bool> {
-        let partition = self.aggregator.partition(&self.scanner.keys, table);
-        if let Some(wanted) = self.latest {
-            let batch = self.scanner.read_latest(wanted).await?;
-            return self.update(partition, batch).map(|()| true);
+    async fn feed_latest(&mut self, wanted: Latest) -> Result<bool> {
+        if self.scanner.load_tables().await?.is_none() {
+            return Ok(false);
         }
+        let (batch, tables) = self.scanner.read_latest(wanted).await?;
+        let mut end = 0;
+        let part = |same: &[u32]| {
+            end += same.len();
+            (self.aggregator.partition(&self.scanner.keys, same[0] as usize), end - same.len()..end)
+        };
+        let parts: Vec<_> = tables.chunk_by(u32::eq).map(part).collect();
+        self.update(batch, parts).map(|()| true)
+    }
+
+    async fn feed_table(&mut self) -> Result<bool> {
+        if self.table.is_none() {
+            self.table = self.scanner.next_table().await?;
+        }
+        let Some(table) = self.table.take() else { return Ok(false) };
+        let partition = self.aggregator.partition(&self.scanner.keys, table);
         while let Some(block) = self.scanner.next_block().await? {
-            if self.aggregator.is_settled(partition, block.range) {
+            let mut rest = self.scanner.range();
+            if self.aggregator.is_settled(partition, rest.intersection(block.range)) {
                 self.scanner.count(|counts| counts.blocks_pruned += 1);
-                let mut rest = self.scanner.scan.range;
                 if self.scanner.scan.descending {
                     rest.last = block.range.last
                 } else {
@@ -111,26 +120,39 @@ impl Feeder {
                 if self.aggregator.is_settled(partition, rest) {
                     break;
                 }
-            } else if let Some(window) = self.aggregator.window_holding(block.range)
-                && let Some(summaries) = self.summaries(block).await?
-            {
-                self.aggregator.add_summaries(partition, window, &summaries);
-                self.scanner.summarised(block);
             } else {
-                let batch = self.scanner.read(block).await?;
-                self.update(partition, batch)?;
+                self.feed_block(partition, block).await?;
             }
             if self.aggregator.should_flush(false) {
-                return Ok(false);
+                self.table = Some(table);
+                break;
             }
             yield_if_needed().await;
         }
         self.aggregator.count_memory().map(|()| true)
     }
 
-    fn update(&mut self, partition: u32, mut batch: Batch) -> Result<()> {
+    async fn feed_block(&mut self, partition: u32, block: BlockInfo) -> Result<()> {
+        if let Some(summaries) = self.summaries(block).await? {
+            let range = self.scanner.range();
+            let is_all_wanted = range.covers(block.range) && !self.scanner.has_filter();
+            if let Some(window) = self.aggregator.window_holding(block.range).filter(|_| is_all_wanted) {
+                self.aggregator.add_summaries(partition, window, &summaries);
+                self.scanner.summarised(block);
+                return Ok(());
+            }
+            if self.aggregator.is_unbeaten(partition, range.intersection(block.range), &summaries) {
+                self.scanner.count(|counts| counts.blocks_pruned += 1);
+                return Ok(());
+            }
+        }
+        let (batch, rows) = self.scanner.read(block, true).await?;
+        self.update(batch, [(partition, rows)])
+    }
+
+    fn update(&mut self, mut batch: Batch, parts: impl IntoIterator<Item = (u32, Range<usize>)>) -> Result<()> {
         batch.columns.splice(0..0, (0..self.spec.keys).map(|_| placeholder()));
-        self.aggregator.update_partition(partition, &batch)
+        self.aggregator.update_parts(&batch, parts)
     }
 
     async fn summaries(&mut self, block: BlockInfo) -> Result<Option<Vec<Summary>>> {

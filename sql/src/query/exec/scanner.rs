@@ -4,6 +4,7 @@
 //! filter; otherwise the filter's columns are decoded first, and the rest only if some row passes.
 
 use std::cell::Cell;
+use std::ops::Range;
 use std::rc::Rc;
 
 use tidemill_core::runtime::yield_if_needed;
@@ -15,9 +16,9 @@ use super::cutoff::Leaders;
 use super::streaming::{placeholder, project};
 use crate::ast::CompareOp;
 use crate::expr::{Expr, Op};
-use crate::query::rows::column_of;
+use crate::query::rows::{column_of, keep, positions};
 use crate::query::scan::{Scan, ScanField, TIME_FIELD};
-use crate::{BlockCursor, Vnode};
+use crate::{BlockCursor, Edges, Vnode};
 
 const TABLES_AT_ONCE: usize = 1024;
 
@@ -28,7 +29,7 @@ pub struct ScanCounts {
     pub blocks_pruned: i64,
     pub blocks_summarised: i64,
     pub blocks_decoded: i64,
-    /// The rows that were decoded and passed the filter.
+    /// The rows that were decoded, lie within the time range and passed the filter.
     pub rows: i64,
 }
 
@@ -203,7 +204,8 @@ impl Scanner {
         Ok(Some(self.next - 1))
     }
 
-    fn range(&self) -> TimeRange {
+    /// Where wanted rows can still lie. A block may reach beyond it.
+    pub fn range(&self) -> TimeRange {
         self.leaders.as_ref().map_or(self.scan.range, |leaders| self.scan.range.intersection(leaders.range))
     }
 
@@ -217,7 +219,7 @@ impl Scanner {
             if self.spec.range != range {
                 Rc::make_mut(&mut self.spec).range = range;
             }
-            self.cursor = Some(self.vnode.scan(self.ids[self.next - 1], self.spec.clone()).await?);
+            self.cursor = Some(self.vnode.scan(self.ids[self.next - 1], self.spec.clone(), Edges::Whole).await?);
         }
         while let Some(block) = self.cursor().advance().await? {
             let is_past_cutoff = !block.range.overlaps(range);
@@ -260,26 +262,26 @@ impl Scanner {
         }
     }
 
-    /// The outputs, less the keys, for the wanted rows of the current block.
-    pub async fn read(&mut self, block: BlockInfo) -> Result<Batch> {
+    /// The outputs, less the keys, for the current block's wanted rows, and where in the batch those are. Only if
+    /// `may_pad` can there be others around them.
+    pub async fn read(&mut self, block: BlockInfo, may_pad: bool) -> Result<(Batch, Range<usize>)> {
         let mut fields = Fields::new(self.scan.fields.len(), block.rows);
-        let mut selected = None;
-        for position in 0..self.filter_fields.len() {
-            self.load(&mut fields, self.filter_fields[position]).await?;
+        let mut wanted = self.rows_in_range(&mut fields, block).await?;
+        // Nothing is computed from an unwanted row, since that could fail.
+        if !may_pad
+            || self.filter.is_some()
+            || self.scan.outputs[self.key_count..].iter().any(|it| it.as_column().is_none())
+        {
+            wanted = fields.narrow(wanted);
         }
-        if let Some(filter) = &self.filter {
-            selected = Some(filter.select(&fields.batch)?).filter(|rows| rows.len() < block.rows);
-        }
-        if self.leaders.is_some() && selected.as_ref().is_none_or(|rows| !rows.is_empty()) {
-            self.load(&mut fields, TIME_FIELD).await?;
-            selected = self.cut_off(&fields.batch.columns[TIME_FIELD], selected);
-        }
-        let rows = selected.as_ref().map_or(block.rows, Vec::len);
+        let selected = if wanted.is_empty() { None } else { self.select(&mut fields).await? };
+        let wanted = selected.as_ref().map_or(wanted, |rows| 0..rows.len());
         self.count(|counts| {
-            (counts.blocks_decoded, counts.rows) = (counts.blocks_decoded + 1, counts.rows + rows as i64)
+            counts.blocks_decoded += 1;
+            counts.rows += wanted.len() as i64;
         });
-        if rows == 0 {
-            return Ok(Batch::default());
+        if wanted.is_empty() {
+            return Ok((Batch::default(), 0..0));
         }
         for position in 0..self.output_fields.len() {
             let field = self.output_fields[position];
@@ -290,13 +292,51 @@ impl Scanner {
                 }
             }
         }
-        self.outputs(Batch { columns: fields.batch.columns, rows })
+        let mut batch = fields.batch;
+        batch.rows = selected.map_or(batch.rows, |rows| rows.len());
+        for &field in self.output_fields.iter().filter(|&&field| self.stored[field].is_none()) {
+            batch.columns[field] = self.repeated(field, batch.rows);
+        }
+        Ok((project(batch, &self.scan.outputs[self.key_count..])?, wanted))
+    }
+
+    /// Without a filter every row counts towards the cutoff, which can then narrow the range at once.
+    async fn rows_in_range(&mut self, fields: &mut Fields, block: BlockInfo) -> Result<Range<usize>> {
+        let (range, is_unfiltered) = (self.range(), self.filter.is_none());
+        if range.covers(block.range) && !(is_unfiltered && self.leaders.is_some()) {
+            return Ok(0..block.rows);
+        }
+        self.load(fields, TIME_FIELD).await?;
+        let times = fields.batch.columns[TIME_FIELD].ints();
+        if let Some(leaders) = self.leaders.as_mut().filter(|_| is_unfiltered) {
+            leaders.observe(&times[range.positions_in(times)]);
+        }
+        Ok(self.range().positions_in(times))
+    }
+
+    /// The rows that pass the filter and can be among the leaders. `None` is all of them.
+    async fn select(&mut self, fields: &mut Fields) -> Result<Option<Vec<u32>>> {
+        for position in 0..self.filter_fields.len() {
+            self.load(fields, self.filter_fields[position]).await?;
+        }
+        let Some(mut rows) = self.filter.as_ref().map(|filter| filter.select(&fields.batch)).transpose()? else {
+            return Ok(None);
+        };
+        if self.leaders.is_some() && !rows.is_empty() {
+            self.load(fields, TIME_FIELD).await?;
+            let times = fields.batch.columns[TIME_FIELD].take(&rows);
+            self.leaders.iter_mut().for_each(|leaders| leaders.observe(times.ints()));
+            rows = rows[self.range().positions_in(times.ints())].to_vec();
+        }
+        Ok(Some(rows).filter(|rows| rows.len() < fields.batch.rows))
     }
 
     async fn load(&mut self, fields: &mut Fields, field: usize) -> Result<()> {
         if !std::mem::replace(&mut fields.loaded[field], true) {
             fields.batch.columns[field] = match self.stored[field] {
-                Some(column) => self.cursor().read(column).await?,
+                Some(column) => {
+                    narrowed(self.cursor().read(column).await?, fields.first..fields.first + fields.batch.rows)
+                }
                 None => self.repeated(field, fields.batch.rows),
             };
         }
@@ -308,55 +348,64 @@ impl Scanner {
         Column::repeated(column.physical(), &column.value(self.next - 1), rows)
     }
 
-    /// Narrows a selection of rows, where `None` is all of them, to those that can be among the leaders.
-    fn cut_off(&mut self, times: &Column, selected: Option<Vec<u32>>) -> Option<Vec<u32>> {
-        let leaders = self.leaders.as_mut()?;
-        let taken = selected.as_ref().map(|rows| times.take(rows));
-        let times = taken.as_ref().unwrap_or(times).ints();
-        leaders.observe(times);
-        let kept = leaders.range.positions_in(times);
-        match selected {
-            Some(rows) => Some(rows[kept].to_vec()),
-            None => (kept.len() < times.len()).then(|| (kept.start as u32..kept.end as u32).collect()),
+    /// The outputs, less the keys, for the newest rows of all tables in hand, and each row's table. The scan has no
+    /// filter, and its range no end.
+    pub async fn read_latest(&mut self, wanted: Latest) -> Result<(Batch, Vec<u32>)> {
+        let columns = self.spec.columns.iter().map(|column| Column::new(column.physical));
+        let (mut latest, mut tables) = (Batch::new(columns.collect(), 0), Vec::new());
+        for (table, &id) in (0..).zip(&self.ids) {
+            self.vnode.latest(id, &self.spec.columns, wanted, &mut latest).await?;
+            tables.resize(latest.rows, table);
+            yield_if_needed().await;
         }
-    }
-
-    /// As [`Scanner::read`], for the table's newest rows. The scan has no filter, and its range no end.
-    pub async fn read_latest(&mut self, wanted: Latest) -> Result<Batch> {
-        let mut latest = self.vnode.latest(self.ids[self.next - 1], &self.spec.columns, wanted).await?;
-        let rows =
-            if latest.rows == 0 { 0..0 } else { self.scan.range.positions_in(latest.columns[TIME_FIELD].ints()) };
+        let in_range: Vec<bool> =
+            latest.columns[TIME_FIELD].ints().iter().map(|&time| self.scan.range.contains(time)).collect();
+        let rows = positions(&in_range);
+        let tables: Vec<u32> = rows.iter().map(|&row| tables[row as usize]).collect();
         self.count(|counts| counts.rows += rows.len() as i64);
-        if rows.is_empty() {
-            return Ok(Batch::default());
-        }
-        if rows.len() < latest.rows {
-            latest = latest.slice(rows);
-        }
-        let mut stored = latest.columns.into_iter();
-        let columns =
-            self.stored.iter().map(|position| position.and_then(|_| stored.next()).unwrap_or_else(placeholder));
-        self.outputs(Batch { columns: columns.collect(), rows: latest.rows })
-    }
 
-    fn outputs(&self, mut fields: Batch) -> Result<Batch> {
-        for &field in self.output_fields.iter().filter(|&&field| self.stored[field].is_none()) {
-            fields.columns[field] = self.repeated(field, fields.rows);
-        }
-        project(fields, &self.scan.outputs[self.key_count..])
+        let mut stored = keep(latest, &rows).columns.into_iter();
+        let column = |(field, position): (usize, &Option<usize>)| match position.and_then(|_| stored.next()) {
+            None if self.output_fields.contains(&field) => self.tables.columns[field].take(&tables),
+            column => column.unwrap_or_else(placeholder),
+        };
+        let fields = Batch { columns: self.stored.iter().enumerate().map(column).collect(), rows: rows.len() };
+        Ok((project(fields, &self.scan.outputs[self.key_count..])?, tables))
     }
 }
 
-/// A block's fields, as far as they have been read.
+/// A block's fields, as far as they have been read, from its row `first` on.
 struct Fields {
     batch: Batch,
     loaded: Vec<bool>,
+    first: usize,
 }
 
 impl Fields {
     fn new(count: usize, rows: usize) -> Self {
-        Self { batch: Batch { columns: vec![placeholder(); count], rows }, loaded: vec![false; count] }
+        Self { batch: Batch { columns: vec![placeholder(); count], rows }, loaded: vec![false; count], first: 0 }
     }
+
+    /// Keeps only these rows, and returns where they are then. No field but the time has been read.
+    fn narrow(&mut self, rows: Range<usize>) -> Range<usize> {
+        if self.loaded[TIME_FIELD] {
+            let times = &mut self.batch.columns[TIME_FIELD];
+            *times = narrowed(std::mem::replace(times, placeholder()), rows.clone());
+        }
+        (self.first, self.batch.rows) = (rows.start, rows.len());
+        0..rows.len()
+    }
+}
+
+/// Some rows of a column. The first few of a column of numbers stay where they are.
+fn narrowed(mut column: Column, rows: Range<usize>) -> Column {
+    match (&mut column.values, &column.valid) {
+        (values, _) if values.len() == rows.len() => {}
+        (Values::Int(values), None) if rows.start == 0 => values.truncate(rows.end),
+        (Values::Float(values), None) if rows.start == 0 => values.truncate(rows.end),
+        _ => return column.slice(rows),
+    }
+    column
 }
 
 /// A table that was created anew under another schema since the query was bound reads as NULL.

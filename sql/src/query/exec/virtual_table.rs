@@ -21,7 +21,7 @@ use crate::query::Fragment;
 use crate::query::plan::Remote;
 use crate::query::rows::{NO_ROW, append, column_of, take_or_null};
 use crate::query::scan::{Scan, ScanField, TIME_FIELD};
-use crate::{BatchStream, BlockCursor, Cluster, Vnode, listing};
+use crate::{BatchStream, BlockCursor, Cluster, Edges, Vnode, listing};
 
 pub struct VirtualTables {
     cluster: Rc<dyn Cluster>,
@@ -105,7 +105,7 @@ impl Vnode for VirtualTables {
         self.tables.borrow().get(id.0 as usize).cloned()
     }
 
-    async fn scan(&self, table: TableId, spec: Rc<ScanSpec>) -> Result<Box<dyn BlockCursor>> {
+    async fn scan(&self, table: TableId, spec: Rc<ScanSpec>, _: Edges) -> Result<Box<dyn BlockCursor>> {
         let Some(table) = self.table(table) else { bail!(INTERNAL, "a virtual table was read without being listed") };
         let target = |source: &ColumnSource| spec.columns.iter().position(|column| column.id == source.column);
         let mut columns: Vec<_> =
@@ -121,9 +121,9 @@ impl Vnode for VirtualTables {
         Ok(Box::new(Merge { feeds, spec, block: Vec::new() }))
     }
 
-    async fn latest(&self, table: TableId, columns: &[ScanColumn], wanted: Latest) -> Result<Batch> {
+    async fn latest(&self, table: TableId, columns: &[ScanColumn], wanted: Latest, out: &mut Batch) -> Result<()> {
         let spec = ScanSpec { columns: columns.to_vec(), range: TimeRange::ALL, descending: true };
-        let (mut cursor, mut latest) = (self.scan(table, Rc::new(spec)).await?, Batch::default());
+        let (mut cursor, mut latest) = (self.scan(table, Rc::new(spec), Edges::Trimmed).await?, out.slice(0..0));
         let mut missing: Vec<usize> =
             if wanted == Latest::Row { vec![TIME_FIELD] } else { (0..columns.len()).collect() };
         while !missing.is_empty()
@@ -146,7 +146,8 @@ impl Vnode for VirtualTables {
             append(&mut older, latest);
             latest = older;
         }
-        Ok(latest)
+        out.extend_from(&latest, 0..latest.rows);
+        Ok(())
     }
 }
 

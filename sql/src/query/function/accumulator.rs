@@ -79,6 +79,11 @@ pub trait Accumulator {
         false
     }
 
+    /// Whether no rows that a summary covers can change the slot.
+    fn is_unbeaten(&self, _slot: usize, _summary: &Summary) -> bool {
+        false
+    }
+
     /// One row for each of the slots. Not for functions that [`super::Aggregate::needs_order`].
     fn export(&mut self, _slots: &[u32]) -> Vec<Column> {
         unreachable!("this function is not mergeable")

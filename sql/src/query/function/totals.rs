@@ -334,6 +334,10 @@ impl<T: Number, const GREATEST: bool> Extreme<T, GREATEST> {
         if (GREATEST && value > best) || (!GREATEST && value < best) { value } else { best }
     }
 
+    fn best_in(summary: &Summary) -> Option<T> {
+        summary.totals.and_then(T::extremes).map(|(min, max)| if GREATEST { max } else { min })
+    }
+
     #[inline]
     fn offer(&mut self, slot: usize, value: Option<T>) {
         if let Some(value) = value {
@@ -366,7 +370,12 @@ impl<T: Number, const GREATEST: bool> Accumulator for Extreme<T, GREATEST> {
     }
 
     fn add_summary(&mut self, slot: usize, summary: &Summary) {
-        self.offer(slot, summary.totals.and_then(T::extremes).map(|(min, max)| if GREATEST { max } else { min }));
+        self.offer(slot, Self::best_in(summary));
+    }
+
+    fn is_unbeaten(&self, slot: usize, summary: &Summary) -> bool {
+        let both = self.best[slot].zip(Self::best_in(summary));
+        summary.non_null == 0 || both.is_some_and(|(best, offered)| Self::better(best, offered) == best)
     }
 
     fn export(&mut self, slots: &[u32]) -> Vec<Column> {
