@@ -50,6 +50,7 @@ async fn receive(front: &Front, connection: &Connection, socket: &mut dyn Socket
             Some(Ok(0)) => return writer.finish().await.map(|report| account(front, connection, &report)),
             Some(Err(_)) => return writer.commit().await.map(|report| account(front, connection, &report)),
             Some(Ok(length)) => {
+                writer.advance_clock();
                 writer.push(&buffer[..length]).await?;
                 if length == buffer.len() && connection.try_bulk_buffer() {
                     buffer.resize(BULK_BUFFER_BYTES, 0);

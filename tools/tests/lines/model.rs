@@ -148,3 +148,18 @@ fn a_body_of_many_frames_is_applied_in_order() {
     server.write("d", (0..series * passes).map(line).collect::<String>());
     assert_eq!(server.sql("SELECT count(*), min(`pass`) FROM d.m"), json!([[series, passes - 1]]));
 }
+
+#[test]
+fn a_stream_without_timestamps_does_not_overwrite_itself() {
+    let server = Server::start();
+    let mut stream = TcpStream::connect(("127.0.0.1", server.line_port())).unwrap();
+    stream.set_nodelay(true).unwrap();
+    // Lines come too fast for the port to commit between them. Those that it reads together still share a time.
+    for sample in 1..=400 {
+        stream.write_all(format!("m v={sample}i\n").as_bytes()).unwrap();
+        std::thread::sleep(std::time::Duration::from_millis(1));
+    }
+    let has_last = |table: crate::support::Table| table.rows == [[json!(400)]];
+    wait_until("the last line", || server.try_sql("SELECT max(v) FROM lines.m").is_ok_and(has_last));
+    assert!(server.count("SELECT count(*) FROM lines.m") > 10);
+}
