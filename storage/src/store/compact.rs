@@ -4,30 +4,46 @@
 
 use std::rc::Rc;
 
-use tidemill_core::{Result, TableId, TimeRange};
+use tidemill_core::{LogIndex, Result, TableId, TimeRange};
 
 use super::Store;
 use super::flush::SegmentPlan;
 use crate::file::Failed;
 use crate::folders::LEVELS;
-use crate::segment::Segment;
+use crate::segment::{Entry, Segment};
 use crate::tables::Tombstone;
 use crate::version::{FileSet, Version};
 
 /// An automatic merge stays below this, and below an eighth of the free room, so that a disk which fills later can
 /// still rewrite its segments one by one.
 const MERGE_BYTES_MAX: u64 = 4 << 30;
-/// A segment is rewritten once one row in this many is in a block that has lost rows.
-const DEAD_ROW_RATIO: u64 = 5;
+/// A segment is rewritten once this many in a hundred of its rows are in blocks that have lost rows.
+const DEAD_PERCENT: u64 = 20;
+/// The same, on a disk that is about to refuse writes.
+const DEAD_PERCENT_WHEN_SHORT: u64 = 1;
+
+/// How many of a segment's rows were in blocks that had lost rows, as of a removal.
+#[derive(Clone, Copy)]
+pub struct Survey {
+    last_removal: LogIndex,
+    dead_rows: u64,
+}
 
 impl Store {
     /// Leaves each file set that overlaps the range as one segment of live rows.
     pub async fn compact(&self, range: TimeRange) -> Result<()> {
-        self.for_each_file_set(async |set| match set.range.overlaps(range) {
-            true => self.rewrite(&set.segments).await,
-            false => Ok(()),
-        })
-        .await
+        let compact = async |set: FileSet| {
+            if !set.range.overlaps(range) {
+                return Ok(());
+            }
+            let bytes: u64 = set.segments.iter().map(|segment| segment.meta.size_bytes()).sum();
+            if self.room_beside(&set.segments[0]).await? < bytes + self.resources.settings.disk_reserve_bytes {
+                self.rewrite_dead(set.segments, 0).await?;
+            }
+            let segments = self.version().file_set(set.id).map(|set| set.segments.clone());
+            if let Some(segments) = segments { self.rewrite(&segments).await } else { Ok(()) }
+        };
+        self.for_each_file_set(compact).await
     }
 
     /// Removes the file sets that have outlived KEEP, and moves others to the tiers that their age asks for.
@@ -56,22 +72,13 @@ impl Store {
     /// Merges and rewrites what is worth it.
     pub async fn tidy(&self) -> Result<()> {
         self.for_each_file_set(async |set| {
-            if self.merge_start(set, MERGE_BYTES_MAX).is_some() {
-                let path = &set.segments[0].file.path;
-                let room = self.resources.disk.available_bytes(path).await.or_cannot("measure", path)?;
-                if let Some(start) = self.merge_start(set, MERGE_BYTES_MAX.min(room / 8)) {
+            if self.merge_start(&set, MERGE_BYTES_MAX).is_some() {
+                let bytes_max = MERGE_BYTES_MAX.min(self.room_beside(&set.segments[0]).await? / 8);
+                if let Some(start) = self.merge_start(&set, bytes_max) {
                     return self.rewrite(&set.segments[start..]).await;
                 }
             }
-            // Smallest first: on a full disk, each makes room for the next.
-            let mut segments = set.segments.clone();
-            segments.sort_by_key(|segment| segment.meta.size_bytes());
-            for segment in segments {
-                if self.has_many_dead_rows(&segment).await? {
-                    return self.rewrite(&[segment]).await;
-                }
-            }
-            Ok(())
+            self.rewrite_dead(set.segments, DEAD_PERCENT).await
         })
         .await
     }
@@ -81,7 +88,7 @@ impl Store {
     }
 
     /// Gives each file set a turn, so one that fails does not hold up the others. The first failure is returned.
-    async fn for_each_file_set(&self, mut work: impl AsyncFnMut(&FileSet) -> Result<()>) -> Result<()> {
+    async fn for_each_file_set(&self, mut work: impl AsyncFnMut(FileSet) -> Result<()>) -> Result<()> {
         let ids: Vec<i64> = self.version().file_sets.iter().map(|set| set.id).collect();
         let mut outcome = Ok(());
         for id in ids {
@@ -89,34 +96,52 @@ impl Store {
             self.ensure_open()?;
             let set = self.version().file_set(id).cloned();
             if let Some(set) = set {
-                outcome = outcome.and(work(&set).await);
+                outcome = outcome.and(work(set).await);
             }
             self.empty_trash().await;
         }
         outcome
     }
 
-    async fn has_many_dead_rows(&self, segment: &Segment) -> Result<bool> {
+    async fn room_beside(&self, segment: &Segment) -> Result<u64> {
+        let folder = segment.file.path.parent().expect("every file is in a folder");
+        self.resources.disk.available_bytes(folder).await.or_cannot("measure", folder)
+    }
+
+    /// Rewrites each segment that has more than so many dead rows on its own, the smallest first, and removes it at
+    /// once: on a full disk, each makes room for the next.
+    async fn rewrite_dead(&self, mut segments: Vec<Rc<Segment>>, percent: u64) -> Result<()> {
+        segments.sort_by_key(|segment| segment.meta.size_bytes());
+        for segment in segments {
+            let dead_rows = self.dead_rows(&segment).await?;
+            let exceeds = |percent: u64| dead_rows * 100 > segment.meta.rows * percent;
+            let short_bytes = 2 * self.resources.settings.disk_reserve_bytes;
+            if exceeds(percent) || exceeds(DEAD_PERCENT_WHEN_SHORT) && self.room_beside(&segment).await? < short_bytes {
+                self.rewrite(&[segment]).await?;
+                self.empty_trash().await;
+            }
+        }
+        Ok(())
+    }
+
+    async fn dead_rows(&self, segment: &Segment) -> Result<u64> {
         let (meta, last_removal) = (&segment.meta, self.state.borrow().checkpoint.last_removal);
-        let surveyed = self.state.borrow().surveyed.get(&meta.number).copied();
-        if last_removal <= surveyed.unwrap_or(meta.deletions_applied) {
-            return Ok(false);
+        let known = self.state.borrow().surveys.get(&meta.number).copied();
+        let known = known.unwrap_or(Survey { last_removal: meta.deletions_applied, dead_rows: 0 });
+        if last_removal <= known.last_removal {
+            return Ok(known.dead_rows);
         }
         let mut dead_rows = 0;
-        segment
-            .for_each_entry(|entry| {
-                let tables = &self.state.borrow().tables;
-                let is_hit = |tombstone: &Tombstone| tombstone.hits(meta.deletions_applied, entry.range);
-                if tables.get(entry.table).is_none() || tables.tombstones(entry.table).iter().any(is_hit) {
-                    dead_rows += u64::from(entry.rows);
-                }
-            })
-            .await?;
-        let has_many = dead_rows * DEAD_ROW_RATIO >= meta.rows;
-        if !has_many {
-            self.state.borrow_mut().surveyed.insert(meta.number, last_removal);
-        }
-        Ok(has_many)
+        let count = |entry: &Entry| {
+            let tables = &self.state.borrow().tables;
+            let is_hit = |tombstone: &Tombstone| tombstone.hits(meta.deletions_applied, entry.range);
+            if tables.get(entry.table).is_none() || tables.tombstones(entry.table).iter().any(is_hit) {
+                dead_rows += u64::from(entry.rows);
+            }
+        };
+        segment.for_each_entry(count).await?;
+        self.state.borrow_mut().surveys.insert(meta.number, Survey { last_removal, dead_rows });
+        Ok(dead_rows)
     }
 
     async fn rewrite(&self, segments: &[Rc<Segment>]) -> Result<()> {
@@ -129,11 +154,7 @@ impl Store {
         tables.sort();
         tables.dedup();
         let written = self.write_segment(self.plan_rewrite(segments, &tables)).await?;
-        self.install(|version| version.replace_segments(segments, written)).await?;
-        for segment in segments {
-            self.state.borrow_mut().surveyed.remove(&segment.meta.number);
-        }
-        Ok(())
+        self.install(|version| version.replace_segments(segments, written)).await
     }
 
     pub(super) fn plan_rewrite<'a>(&self, segments: &[Rc<Segment>], tables: &'a [TableId]) -> SegmentPlan<'a> {

@@ -17,6 +17,8 @@ use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use ahash::{AHashMap, AHashSet};
+use compact::Survey;
 use flush::Frozen;
 use latest::LatestCache;
 pub use query::Scan;
@@ -59,8 +61,8 @@ struct State {
     /// Versions whose manifests may have reached the disk though writing them failed. They keep their files.
     doubtful: Vec<Rc<Version>>,
     latest: LatestCache,
-    /// For each segment by number, the last removal that it was surveyed after and found not worth rewriting for.
-    surveyed: ahash::AHashMap<u64, LogIndex>,
+    /// By the segment's number.
+    surveys: AHashMap<u64, Survey>,
 }
 
 impl Store {
@@ -159,6 +161,10 @@ impl Store {
         staged.publish(disk).await?;
         let mut state = self.state.borrow_mut();
         state.doubtful.clear();
+        if !state.surveys.is_empty() {
+            let live: AHashSet<u64> = next.segments().map(|segment| segment.meta.number).collect();
+            state.surveys.retain(|number, _| live.contains(number));
+        }
         state.version = next;
         state.forget_spent_tombstones();
         Ok(())

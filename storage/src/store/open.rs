@@ -81,7 +81,7 @@ impl Store {
             version: Rc::new(version),
             doubtful: Vec::new(),
             latest: LatestCache::new(&database.options, &resources.memory.tables),
-            surveyed: AHashMap::new(),
+            surveys: AHashMap::new(),
             database,
         };
         state.forget_spent_tombstones();

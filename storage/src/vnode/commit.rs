@@ -145,6 +145,7 @@ impl Vnode {
                 bail!(OVERLOADED, "vgroup {vgroup} gets rows faster than it can flush them; slow down, then retry");
             }
             self.flush_if_due();
+            resources.relieve_cache_blocks();
             timeout(&*resources.clock, ROOM_CHECK_PERIOD, pool.released().until(has_room)).await;
             waited += ROOM_CHECK_PERIOD;
         }
@@ -176,6 +177,7 @@ impl Vnode {
             yield_if_needed().await;
         }
         self.flush_if_due();
+        self.resources.relieve_cache_blocks();
     }
 
     fn note_log_outcome(&self, outcome: &Result<()>) {

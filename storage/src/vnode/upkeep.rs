@@ -10,9 +10,10 @@ use tidemill_core::{Result, SupertableId, TimeRange};
 
 use super::Vnode;
 
-const FLUSH_RETRY_PERIOD: Duration = Duration::from_secs(1);
-/// A compaction that failed may have done much work first, so it is not repeated at once.
-const UPKEEP_RETRY_PERIOD: Duration = Duration::from_secs(30);
+const RETRY_PERIOD: Duration = Duration::from_secs(1);
+/// Upkeep that fails rests this many times as long as it worked, since it will most likely fail at the same place again.
+const REST_PER_FAILED_WORK: u32 = 20;
+const WORK_COUNTED_MAX: Duration = Duration::from_secs(60);
 const EXPIRED_TABLES_PER_ENTRY: usize = 10_000;
 
 impl Vnode {
@@ -61,7 +62,7 @@ impl Vnode {
                     if !std::mem::replace(&mut failed, true) {
                         tracing::error!("vgroup {} cannot flush, and keeps trying: {cause}", self.vgroup);
                     }
-                    self.pause(&self.flush_due, FLUSH_RETRY_PERIOD).await;
+                    self.pause(&self.flush_due, RETRY_PERIOD).await;
                 }
                 _ => failed = false,
             }
@@ -70,15 +71,22 @@ impl Vnode {
 
     /// Runs until the vnode is closed.
     pub async fn run_upkeep(&self) {
+        let (clock, mut was_failing) = (&self.resources.clock, false);
         while self.wait(&self.upkeep_due, || self.upkeep_requested.get()).await {
             self.upkeep_requested.set(false);
             self.store.empty_trash().await;
             self.store.tend_indexes().await;
-            if let Err(cause) = self.trim_and_tidy().await
-                && !self.closing.get()
-            {
-                tracing::warn!("vgroup {} cannot tidy its files: {cause}", self.vgroup);
-                self.pause(&self.upkeep_due, UPKEEP_RETRY_PERIOD).await;
+            let started_ms = clock.now_ms();
+            match self.trim_and_tidy().await {
+                Err(cause) if !self.closing.get() => {
+                    if !std::mem::replace(&mut was_failing, true) {
+                        tracing::warn!("vgroup {} cannot tidy its files, and keeps trying: {cause}", self.vgroup);
+                    }
+                    let worked =
+                        Duration::from_millis((clock.now_ms() - started_ms).max(0) as u64).min(WORK_COUNTED_MAX);
+                    self.pause(&self.upkeep_due, RETRY_PERIOD + worked * REST_PER_FAILED_WORK).await;
+                }
+                _ => was_failing = false,
             }
         }
     }
@@ -107,7 +115,6 @@ impl Vnode {
         {
             self.request_flush();
         }
-        self.resources.relieve_cache_blocks();
     }
 
     pub(super) fn buffer_bytes(&self) -> usize {
