@@ -1,9 +1,12 @@
 //! The clock seam.
 
 use std::cell::Cell;
-use std::time::{Duration, SystemTime};
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::time::{Duration, Instant, SystemTime};
 
 use async_trait::async_trait;
+use glommio::timer::Timer;
 
 use super::Signal;
 
@@ -29,7 +32,11 @@ impl Clock for SystemClock {
     }
 
     async fn sleep(&self, duration: Duration) {
-        glommio::timer::sleep(duration).await;
+        // glommio registers a timer anew at each poll, removes only the last registration, and looks at them all on
+        // every turn. So each poll replaces the timer, which leaves none behind.
+        let (started, mut timer) = (Instant::now(), None);
+        poll_fn(|context| Pin::new(timer.insert(Timer::new(duration.saturating_sub(started.elapsed())))).poll(context))
+            .await;
     }
 }
 

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use ahash::AHashMap;
 use tidemill_core::catalog::Supertable;
 use tidemill_core::runtime::yield_if_needed;
-use tidemill_core::table::TableMeta;
 use tidemill_core::{LogIndex, Result, SupertableId, TableId, TimeRange};
 
 use super::Store;
@@ -16,7 +15,7 @@ use crate::file::{Format, PagedWriter, create_folder, ensure_room};
 use crate::memtable::Memtable;
 use crate::read::{Selection, TIMESTAMPS, TableReader};
 use crate::segment::{Layout, Segment, SegmentMeta, SegmentWriter};
-use crate::tables::{TableFile, TableFileMeta, Tombstone};
+use crate::tables::{TableFile, TableFileMeta, TableState};
 use crate::version::{Checkpoint, FileSet};
 
 /// Beyond this many, the table files are replaced by one.
@@ -26,7 +25,7 @@ const TABLE_FILES_MAX: usize = 16;
 pub struct Frozen {
     pub memtable: Rc<Memtable>,
     checkpoint: Checkpoint,
-    tables: Vec<(TableId, Option<Rc<TableMeta>>, Vec<Tombstone>)>,
+    tables: Vec<TableState>,
     /// Whether `tables` has every table, and not just those that changed.
     has_all_tables: bool,
 }

@@ -24,6 +24,19 @@ pub struct TableRecord {
     pub tombstones: Vec<Tombstone>,
 }
 
+/// A table at one moment. It shares the metadata, so that a flush sets a million aside without copying them.
+pub struct TableState {
+    pub id: TableId,
+    pub meta: Option<Rc<TableMeta>>,
+    pub tombstones: Vec<Tombstone>,
+}
+
+impl TableState {
+    fn to_record(&self) -> TableRecord {
+        TableRecord { id: self.id, meta: self.meta.as_deref().cloned(), tombstones: self.tombstones.clone() }
+    }
+}
+
 /// What the manifest says of a table file.
 #[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct TableFileMeta {
@@ -50,18 +63,10 @@ pub struct TableFile {
 
 impl TableFile {
     /// Returns once the file is durable.
-    pub async fn write(
-        mut out: PagedWriter,
-        tables: &[(TableId, Option<Rc<TableMeta>>, Vec<Tombstone>)],
-    ) -> Result<Self> {
+    pub async fn write(mut out: PagedWriter, tables: &[TableState]) -> Result<Self> {
         let mut part_ends = Vec::new();
         for part in tables.chunks(RECORDS_PER_PART) {
-            let record = |(id, meta, tombstones): &(TableId, Option<Rc<TableMeta>>, Vec<Tombstone>)| TableRecord {
-                id: *id,
-                meta: meta.as_deref().cloned(),
-                tombstones: tombstones.clone(),
-            };
-            let records: Vec<TableRecord> = part.iter().map(record).collect();
+            let records: Vec<TableRecord> = part.iter().map(TableState::to_record).collect();
             let archive = rkyv::to_bytes::<rancor::Error>(&records).expect("a part is far below 2 GiB");
             out.buffer.extend(lz4_flex::compress_prepend_size(&archive));
             part_ends.push(out.position());

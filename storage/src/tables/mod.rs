@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use ahash::{AHashMap, AHashSet, RandomState};
-pub use file::{TableFile, TableFileMeta, TableRecord};
+pub use file::{TableFile, TableFileMeta, TableRecord, TableState};
 use hashbrown::HashTable;
 use tag_index::Children;
 use tidemill_core::memory::{MemoryPool, Reservation};
@@ -163,11 +163,13 @@ impl Tables {
     }
 
     /// What a table file must hold to bring the others up to date or, if `all`, to replace them.
-    pub fn take_changes(&mut self, all: bool) -> Vec<(TableId, Option<Rc<TableMeta>>, Vec<Tombstone>)> {
+    pub fn take_changes(&mut self, all: bool) -> Vec<TableState> {
         let changed = std::mem::take(&mut self.changed);
         let mut ids: Vec<TableId> = if all { self.ids().collect() } else { changed.into_iter().collect() };
         ids.sort_unstable();
-        ids.into_iter().map(|id| (id, self.get(id).cloned(), self.tombstones(id).to_vec())).collect()
+        ids.into_iter()
+            .map(|id| TableState { id, meta: self.get(id).cloned(), tombstones: self.tombstones(id).to_vec() })
+            .collect()
     }
 
     pub fn has_changes(&self) -> bool {
