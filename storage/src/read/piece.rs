@@ -34,6 +34,10 @@ impl Piece {
         Self { range: chunk.range, source: Source::Cached { memtable, chunk, runs: OnceCell::new() } }
     }
 
+    pub fn as_stored(&self) -> Option<&StoredRows> {
+        if let Source::Stored(rows) = &self.source { Some(rows) } else { None }
+    }
+
     pub fn rows(&self) -> usize {
         match &self.source {
             Source::Stored(rows) => rows.entry.rows as usize,

@@ -2,6 +2,7 @@
 //! only the reads that touch its damage.
 
 use std::cell::OnceCell;
+use std::io::Write;
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -177,11 +178,19 @@ impl StoredRows {
         Ok(tails.slice(self.entry.first_row as usize..self.entry.first_row as usize + rows))
     }
 
+    /// Appends the encoded bytes of the block's chunks.
+    pub(super) async fn copy_to(&self, out: &mut Vec<u8>) -> Result<()> {
+        for chunk in &self.descriptor()?.chunks {
+            self.segment.decode(chunk.bytes.clone(), |bytes| out.write_all(bytes).ok()).await?;
+        }
+        Ok(())
+    }
+
     async fn decode(&self, chunk: &Chunk, rows: usize) -> Result<Cells> {
         self.segment.decode(chunk.bytes.clone(), |bytes| decode_chunk(chunk, rows, bytes)).await
     }
 
-    fn descriptor(&self) -> Result<&Descriptor> {
+    pub(super) fn descriptor(&self) -> Result<&Descriptor> {
         let holds_entry = |found: &Descriptor| (self.entry.first_row + self.entry.rows) as usize <= found.rows;
         let descriptor = self.descriptor.get_or_init(|| self.page.descriptor(self.entry.block).filter(holds_entry));
         descriptor.as_ref().ok_or_else(|| damaged(&self.segment.file.path, "a block's descriptor does not decode"))

@@ -11,6 +11,7 @@ use tidemill_core::schema::{ColumnCompression, Schema};
 use tidemill_core::table::{TableKind, TableMeta};
 use tidemill_core::{ColumnId, Result, TableId, TimeRange};
 
+use super::StoredRows;
 use super::block::{Chunk, Descriptor, encode_chunk};
 use super::index::{Entry, IndexPage, Listing, encode_directory};
 use crate::cells::Rows;
@@ -93,6 +94,34 @@ impl SegmentWriter {
         }
         self.pending = rows.slice(len - len % max_rows..len);
         Ok(())
+    }
+
+    /// Whether a block is worth keeping as it is: neither it nor the rows before it would gain much from being joined.
+    pub fn can_copy(&self, layout: &Layout, block: &StoredRows) -> Result<bool> {
+        let is_long = |rows: usize| rows >= self.options.max_rows as usize / 4;
+        let descriptor = block.descriptor()?;
+        Ok(descriptor.summarised
+            && is_long(descriptor.rows)
+            && (self.pending.len() == 0 || is_long(self.pending.len()))
+            && descriptor.chunks.iter().all(|chunk| layout.keeps(chunk.column.id)))
+    }
+
+    /// As [`SegmentWriter::push`], without decoding the block.
+    pub async fn copy(&mut self, layout: &Layout, stored: &StoredRows) -> Result<()> {
+        self.end_table(stored.entry.table, layout).await?;
+        let mut descriptor = stored.descriptor()?.clone();
+        let (from, to) = (descriptor.chunks[0].bytes.start, self.out.position());
+        for Chunk { bytes, .. } in &mut descriptor.chunks {
+            *bytes = bytes.start - from + to..bytes.end - from + to;
+        }
+        stored.copy_to(&mut self.out.buffer).await?;
+        let block = self.page.reserve_block();
+        self.page.describe_block(block, &descriptor);
+        self.page.entries.push(Entry { block, ..stored.entry });
+        self.rows += u64::from(stored.entry.rows);
+        yield_if_needed().await;
+        self.out.drain().await?;
+        self.write_index_page_if_full().await
     }
 
     pub async fn end_table(&mut self, table: TableId, layout: &Layout) -> Result<()> {

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use tidemill_core::{LogIndex, Result, TableId, TimeRange};
 
 use super::Store;
-use super::flush::SegmentPlan;
+use super::flush::{Blocks, SegmentPlan};
 use crate::file::Failed;
 use crate::folders::LEVELS;
 use crate::segment::{Entry, Segment};
@@ -41,7 +41,7 @@ impl Store {
                 self.rewrite_dead(set.segments, 0).await?;
             }
             let segments = self.version().file_set(set.id).map(|set| set.segments.clone());
-            if let Some(segments) = segments { self.rewrite(&segments).await } else { Ok(()) }
+            if let Some(segments) = segments { self.rewrite(&segments, Blocks::EncodeAnew).await } else { Ok(()) }
         };
         self.for_each_file_set(compact).await
     }
@@ -62,7 +62,7 @@ impl Store {
         self.for_each_file_set(async |set| {
             let level = self.level_of(set.id);
             match set.segments.iter().any(|segment| segment.level < level) {
-                true => self.rewrite(&set.segments).await,
+                true => self.rewrite(&set.segments, Blocks::CopyWherePossible).await,
                 false => Ok(()),
             }
         })
@@ -75,7 +75,7 @@ impl Store {
             if self.merge_start(&set, MERGE_BYTES_MAX).is_some() {
                 let bytes_max = MERGE_BYTES_MAX.min(self.room_beside(&set.segments[0]).await? / 8);
                 if let Some(start) = self.merge_start(&set, bytes_max) {
-                    return self.rewrite(&set.segments[start..]).await;
+                    return self.rewrite(&set.segments[start..], Blocks::CopyWherePossible).await;
                 }
             }
             self.rewrite_dead(set.segments, DEAD_PERCENT).await
@@ -117,7 +117,7 @@ impl Store {
             let exceeds = |percent: u64| dead_rows * 100 > segment.meta.rows * percent;
             let short_bytes = 2 * self.resources.settings.disk_reserve_bytes;
             if exceeds(percent) || exceeds(DEAD_PERCENT_WHEN_SHORT) && self.room_beside(&segment).await? < short_bytes {
-                self.rewrite(&[segment]).await?;
+                self.rewrite(&[segment], Blocks::CopyWherePossible).await?;
                 self.empty_trash().await;
             }
         }
@@ -144,7 +144,7 @@ impl Store {
         Ok(dead_rows)
     }
 
-    async fn rewrite(&self, segments: &[Rc<Segment>]) -> Result<()> {
+    async fn rewrite(&self, segments: &[Rc<Segment>], blocks: Blocks) -> Result<()> {
         let mut tables: Vec<TableId> = Vec::new();
         for segment in segments {
             segment
@@ -153,7 +153,7 @@ impl Store {
         }
         tables.sort();
         tables.dedup();
-        let written = self.write_segment(self.plan_rewrite(segments, &tables)).await?;
+        let written = self.write_segment(SegmentPlan { blocks, ..self.plan_rewrite(segments, &tables) }).await?;
         self.install(|version| version.replace_segments(segments, written)).await
     }
 
@@ -165,6 +165,7 @@ impl Store {
             range: TimeRange::ALL,
             stored: Rc::new([FileSet::of(segments)]),
             cached: None,
+            blocks: Blocks::EncodeAnew,
             index: newest.index,
             // A removal is synced before it is applied, so no later entry can ever take its index.
             deletions_applied: newest.deletions_applied.max(self.state.borrow().checkpoint.last_removal),

@@ -13,7 +13,7 @@ use super::Store;
 use super::policy::Calendar;
 use crate::file::{Format, PagedWriter, create_folder, ensure_room};
 use crate::memtable::Memtable;
-use crate::read::{Selection, TIMESTAMPS, TableReader};
+use crate::read::{Block, Selection, TIMESTAMPS, TableReader};
 use crate::segment::{Layout, Segment, SegmentMeta, SegmentWriter};
 use crate::tables::{TableFile, TableFileMeta, TableState};
 use crate::version::{Checkpoint, FileSet};
@@ -30,6 +30,15 @@ pub struct Frozen {
     has_all_tables: bool,
 }
 
+/// What becomes of stored blocks that need no change.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Blocks {
+    /// Many times cheaper.
+    CopyWherePossible,
+    /// Fills every block, and applies the compression settings of the day.
+    EncodeAnew,
+}
+
 /// A segment to write: where its rows come from, and what the manifest is to say of it.
 pub(super) struct SegmentPlan<'a> {
     pub file_set: i64,
@@ -37,6 +46,7 @@ pub(super) struct SegmentPlan<'a> {
     pub range: TimeRange,
     pub stored: Rc<[FileSet]>,
     pub cached: Option<&'a Rc<Memtable>>,
+    pub blocks: Blocks,
     pub index: LogIndex,
     pub deletions_applied: LogIndex,
     pub flushed_ms: i64,
@@ -90,6 +100,7 @@ impl Store {
                 range: calendar.range_of(file_set),
                 stored: Rc::default(),
                 cached: Some(&frozen.memtable),
+                blocks: Blocks::EncodeAnew,
                 index: frozen.checkpoint.applied,
                 deletions_applied: frozen.checkpoint.applied,
                 flushed_ms: self.resources.clock.now_ms(),
@@ -130,7 +141,11 @@ impl Store {
             let mut reader = TableReader::new(selection, plan.stored.clone(), plan.cached);
             while let Some(block) = reader.next_block().await? {
                 self.ensure_open()?;
-                writer.push(table, layout, block.rows(|column| layout.keeps(column)).await?).await?;
+                let stored = if let Block::Whole(piece) = &block { piece.as_stored() } else { None };
+                match stored.filter(|_| plan.blocks == Blocks::CopyWherePossible) {
+                    Some(stored) if writer.can_copy(layout, stored)? => writer.copy(layout, stored).await?,
+                    _ => writer.push(table, layout, block.rows(|column| layout.keeps(column)).await?).await?,
+                }
             }
             Ok(())
         })
