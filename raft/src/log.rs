@@ -16,6 +16,8 @@ pub(crate) struct Log {
     memberships: Vec<(LogIndex, Membership)>,
     /// `base` came from a leader, and is in no write yet.
     base_is_unwritten: bool,
+    /// The last index of the snapshot in the write under way.
+    installing: Option<LogIndex>,
     /// What will be durable when the write under way is synced.
     written: LogIndex,
     durable: LogIndex,
@@ -42,6 +44,7 @@ impl Log {
             slots: VecDeque::with_capacity(entries.len()),
             memberships: Vec::new(),
             base_is_unwritten: false,
+            installing: None,
             written: durable,
             durable,
             commit: applied,
@@ -190,14 +193,13 @@ impl Log {
         let snapshot = std::mem::take(&mut self.base_is_unwritten).then(|| self.base.clone());
         let previous = self.written.max(self.base());
         self.written = last;
+        self.installing = snapshot.as_ref().map(|snapshot| snapshot.last.index);
         Some(Write { vote, snapshot, first: previous.next(), entries: self.entries(previous, last) })
     }
 
-    pub fn synced(&mut self, write: &Write) {
+    pub fn synced(&mut self) {
         self.durable = self.written;
-        if let Some(snapshot) = &write.snapshot {
-            self.applied = snapshot.last.index;
-        }
+        self.applied = self.installing.take().unwrap_or(self.applied);
     }
 
     /// Stops at `durable`, so that the driver's state is never ahead of its log, and waits for a snapshot's install.

@@ -45,6 +45,10 @@ impl Reads {
 
     pub fn tick(&mut self) {
         self.now_ticks += 1;
+        self.ask_again();
+    }
+
+    pub fn ask_again(&mut self) {
         self.request_is_due = true;
     }
 

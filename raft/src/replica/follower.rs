@@ -96,6 +96,7 @@ impl Replica {
             let reported_durable = held.min(self.log.durable());
             let follower = Follower { leader, held, leader_commit: held, reported_durable, owes_reply: false };
             self.state = State::Following(follower);
+            self.reads.ask_again();
         }
         match &mut self.state {
             State::Following(follower) if follower.leader == leader => {

@@ -143,6 +143,7 @@ impl Replica {
             handover: None,
             snapshot_transfers: 0,
         });
+        self.reads.ask_again();
     }
 
     pub(super) fn tick_as_leader(&mut self) {

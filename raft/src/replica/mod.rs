@@ -31,7 +31,8 @@ pub struct Replica {
     rng: fastrand::Rng,
     vote: Vote,
     durable_vote: Vote,
-    is_writing: bool,
+    /// The vote as of the write under way, if there is one.
+    writing: Option<Vote>,
     log: Log,
     state: State,
     /// Since a leader was heard, a vote was granted or a campaign began.
@@ -89,7 +90,7 @@ impl Replica {
             rng,
             vote,
             durable_vote: vote,
-            is_writing: false,
+            writing: None,
             log,
             state: State::Waiting,
             quiet_ticks: 0,
@@ -149,11 +150,10 @@ impl Replica {
         self.reads.begin(self.config.read_ticks)
     }
 
-    /// Reports that all of `write` is durable.
-    pub fn synced(&mut self, write: Write) {
-        assert!(std::mem::take(&mut self.is_writing), "this write is another replica's");
-        self.durable_vote = write.vote.unwrap_or(self.durable_vote);
-        self.log.synced(&write);
+    /// Reports that all of the write is durable. The driver may have moved its parts out.
+    pub fn synced(&mut self, _: Write) {
+        self.durable_vote = self.writing.take().expect("this write is another replica's");
+        self.log.synced();
         self.advance_commit();
     }
 
@@ -237,11 +237,11 @@ impl Replica {
 
     /// One at a time: whatever happens during one write forms the next.
     fn take_write(&mut self) -> Option<Effect> {
-        if self.is_writing {
+        if self.writing.is_some() {
             return None;
         }
         let write = self.log.take_write((self.vote != self.durable_vote).then_some(self.vote))?;
-        self.is_writing = true;
+        self.writing = Some(self.vote);
         Some(Effect::Write(write))
     }
 
