@@ -15,6 +15,7 @@ pub struct Weather {
     slow_disk: u32,
     harassment: u32,
     partition: u32,
+    duel: u32,
     pause: u32,
     power_cut: u32,
     compaction: u32,
@@ -36,6 +37,7 @@ impl Weather {
             slow_disk: up_to(300),
             harassment: up_to(900),
             partition: up_to(20),
+            duel: up_to(20),
             pause: up_to(10),
             power_cut: up_to(25),
             compaction: up_to(100),
@@ -77,13 +79,16 @@ impl World {
         if happens(self.weather.partition, &mut self.rng) {
             self.partition();
         }
+        if happens(self.weather.duel, &mut self.rng) {
+            self.start_duel();
+        }
         if happens(self.weather.pause, &mut self.rng) {
             self.machines[at].paused_until = self.now + any_span(&mut self.rng);
         }
         if happens(self.weather.power_cut, &mut self.rng) {
             match self.rng.u8(..10) {
-                0 => (0..MACHINES).for_each(|at| self.cut_power(at)),
-                _ => self.cut_power(at),
+                0 => (0..MACHINES).for_each(|at| self.cut_power_for_a_while(at)),
+                _ => self.cut_power_for_a_while(at),
             }
         }
         if happens(self.weather.compaction, &mut self.rng) && self.is_running(at) {
@@ -118,6 +123,20 @@ impl World {
         }
     }
 
+    /// A leader that vanishes just after its first commit leaves the most for its successor to get wrong.
+    pub fn harass_first_commit(&mut self, at: usize) {
+        if happens(self.weather.harassment / 2, &mut self.rng) {
+            self.machines[at].cut_until = [self.now + 10 * TICK_STEPS; MACHINES];
+        }
+    }
+
+    /// Brings a voter back in time for a rival's request in the same term.
+    pub fn harass_voter(&mut self, at: usize) {
+        if happens(self.weather.harassment / 2, &mut self.rng) {
+            self.cut_power(at, 1);
+        }
+    }
+
     pub fn end_faults(&mut self) {
         self.weather = Weather::default();
         for machine in &mut self.machines {
@@ -136,8 +155,23 @@ impl World {
         }
     }
 
+    /// Pre-vote and random timeouts make rival candidates rare, so all replicas are told to campaign at once.
+    fn start_duel(&mut self) {
+        for at in 0..MACHINES {
+            if self.is_running(at) {
+                self.nodes[at].replica.campaign();
+                self.after_input(at);
+            }
+        }
+    }
+
+    fn cut_power_for_a_while(&mut self, at: usize) {
+        let steps = any_span(&mut self.rng);
+        self.cut_power(at, steps);
+    }
+
     /// Also stands for a failed sync, after which a driver does the same.
-    fn cut_power(&mut self, at: usize) {
+    fn cut_power(&mut self, at: usize, steps: usize) {
         if self.machines[at].is_off {
             return;
         }
@@ -149,7 +183,6 @@ impl World {
         self.clients.on_power_cut(at);
         self.machines[at].is_off = true;
         self.machines[at].power_cuts += 1;
-        let steps = any_span(&mut self.rng);
         self.schedule(steps, at, Event::PowerOn);
     }
 

@@ -21,6 +21,12 @@ pub struct Safety {
     seen: [Seen; MACHINES],
 }
 
+/// Moments in a leader's term at which a fault is most telling.
+pub enum Milestone {
+    Elected,
+    FirstCommit,
+}
+
 /// How far one replica has been checked since it started.
 #[derive(Default)]
 struct Seen {
@@ -43,8 +49,7 @@ impl Safety {
         self.seen[at] = Seen::default();
     }
 
-    /// Returns whether the replica has just been found to lead a new term.
-    pub fn check_replica(&mut self, at: usize, nodes: &[Node]) -> bool {
+    pub fn check_replica(&mut self, at: usize, nodes: &[Node]) -> Option<Milestone> {
         let (node, seen) = (&nodes[at], &mut self.seen[at]);
         let (replica, term, commit) = (&node.replica, node.replica.term(), node.replica.commit());
         assert!(term >= seen.term && commit >= seen.commit, "a term or a commit index went back");
@@ -68,14 +73,16 @@ impl Safety {
         }
         // A sole voter leads before its term is durable, but nothing comes of that term until then.
         if !is_leader || node.disk.vote.term < term {
-            return false;
+            return None;
         }
         if let Some(&(position, _)) = self.committed.iter().rfind(|(_, known_in)| *known_in <= term) {
             assert!(has(position), "leader completeness: the leader of {term:?} lacks {position:?}");
         }
         let earlier = self.leaders.insert(term, node.id);
         assert!(earlier.is_none_or(|id| id == node.id), "election safety: {term:?} has two leaders");
-        earlier.is_none()
+        let is_first_commit = self.committed.len() > committed_before
+            && self.committed[..committed_before].last().is_none_or(|(_, known_in)| *known_in < term);
+        if earlier.is_none() { Some(Milestone::Elected) } else { is_first_commit.then_some(Milestone::FirstCommit) }
     }
 
     /// By induction, logs that agree on an entry and on the term before it agree on everything before it.

@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use fastrand::Rng;
-use tidemill_raft::{Config, LogIndex, Message, ReplicaId, Role, SnapshotTransfer};
+use tidemill_raft::{Body, Config, LogIndex, Message, ReplicaId, Role, SnapshotTransfer};
 
 use super::clients::Clients;
 use super::faults::Weather;
-use super::safety::Safety;
+use super::safety::{Milestone, Safety};
 use crate::node::{Disk, Node, Output, Packet};
 
 /// The clock advances in steps. A healthy message or sync takes one or two.
@@ -117,14 +117,15 @@ impl World {
 
     /// Follows every input to a replica. Sometimes more inputs come before it is polled.
     pub fn after_input(&mut self, at: usize) {
-        let has_won = self.safety.check_replica(at, &self.nodes);
+        match self.safety.check_replica(at, &self.nodes) {
+            Some(Milestone::Elected) => self.harass_new_leader(at),
+            Some(Milestone::FirstCommit) => self.harass_first_commit(at),
+            None => {}
+        }
         if self.rng.u8(..) < 32 {
             self.schedule(1, at, Event::Poll);
         } else {
             self.drain(at);
-        }
-        if has_won {
-            self.harass_new_leader(at);
         }
     }
 
@@ -189,6 +190,7 @@ impl World {
     }
 
     fn drain(&mut self, at: usize) {
+        let mut has_voted = false;
         while let Some(output) = self.nodes[at].poll() {
             match output {
                 Output::WriteBegan => {
@@ -197,6 +199,7 @@ impl World {
                 }
                 Output::Send { to, message } => {
                     self.safety.check_promise(&self.nodes[at], to, &message);
+                    has_voted |= message.body == Body::VoteGranted;
                     match self.weather.payload_read_steps(&message, &mut self.rng) {
                         Some(steps) => self.schedule(steps, at, Event::PayloadsRead(to, message)),
                         None => self.send(at, to, message),
@@ -210,6 +213,9 @@ impl World {
                 Output::Read(read) => self.clients.on_read(at, read, Some(&self.nodes[at])),
                 Output::ReadExpired(read) => self.clients.on_read(at, read, None),
             }
+        }
+        if has_voted {
+            self.harass_voter(at);
         }
     }
 
