@@ -123,10 +123,16 @@ impl World {
         }
     }
 
-    /// A leader that vanishes just after its first commit leaves the most for its successor to get wrong.
+    /// A leader that vanishes just after its first commit leaves the most for its successor to get wrong. If its
+    /// clock stops too, it goes on believing that it leads, and is asked for reads that would be stale.
     pub fn harass_first_commit(&mut self, at: usize) {
         if happens(self.weather.harassment / 2, &mut self.rng) {
-            self.machines[at].cut_until = [self.now + 10 * TICK_STEPS; MACHINES];
+            let until = self.now + self.rng.usize(8 * TICK_STEPS..20 * TICK_STEPS);
+            self.machines[at].cut_until = [until; MACHINES];
+            if self.rng.bool() {
+                self.machines[at].clock_stopped_until = until;
+                self.machines.iter_mut().for_each(|machine| machine.cut_until[at] = until);
+            }
         }
     }
 
@@ -140,7 +146,7 @@ impl World {
     pub fn end_faults(&mut self) {
         self.weather = Weather::default();
         for machine in &mut self.machines {
-            (machine.paused_until, machine.cut_until) = (0, [0; MACHINES]);
+            (machine.paused_until, machine.clock_stopped_until, machine.cut_until) = (0, 0, [0; MACHINES]);
         }
     }
 

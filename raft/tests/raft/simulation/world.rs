@@ -34,6 +34,7 @@ pub struct Machine {
     pub power_cuts: u32,
     pub is_off: bool,
     pub paused_until: usize,
+    pub clock_stopped_until: usize,
     /// Until when messages to each other machine are lost.
     pub cut_until: [usize; MACHINES],
 }
@@ -157,7 +158,7 @@ impl World {
             }
         }
         let at = self.now % TICK_STEPS;
-        if at < MACHINES && self.is_running(at) {
+        if at < MACHINES && self.is_running(at) && self.machines[at].clock_stopped_until <= self.now {
             self.nodes[at].replica.tick();
             self.after_input(at);
         }
