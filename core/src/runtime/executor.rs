@@ -94,7 +94,7 @@ pub fn start_core<T: Send + 'static>(
             .preempt_timer(PREEMPT_TIMER)
             .make()?;
         executor.run(async {
-            let _slicer = Slicer::start()?;
+            let _slicer = Slicer::start().await?;
             Ok(metered(main()).await)
         })
     };

@@ -2,19 +2,22 @@
 //!
 //! glommio's own preemption timer is not used. If it fires just before the task queues are run, as it does whenever the
 //! thread loses its CPU at that moment, the executor takes the core for idle and sleeps with tasks still runnable. So
-//! tasks are metered here, and a slice ends with a datagram to the core itself. Its arrival interrupts the task queues
-//! as the timer would, but it also wakes a task, which the executor never sleeps through.
+//! tasks are metered here, and a slice ends with a datagram to the core itself. Its receipt interrupts the task queues
+//! as the timer would, but always after they have run.
+//!
+//! Invariant: the kernel holds a receive for the next datagram. glommio submits one only when it next looks for I/O, so
+//! each is prepared a slice ahead, just before the datagram that makes it look.
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
 use std::pin::pin;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
+use futures_util::future::LocalBoxFuture;
 use glommio::net::UnixDatagram;
-
-use super::{Queue, Task, spawn};
 
 const SLICE: Duration = Duration::from_micros(500);
 
@@ -22,19 +25,42 @@ thread_local! {
     /// What earlier polls have used of this slice.
     static SPENT: Cell<Duration> = const { Cell::new(Duration::ZERO) };
     static POLLED_AT: Cell<Option<Instant>> = const { Cell::new(None) };
-    static BELL: RefCell<Option<UnixDatagram>> = const { RefCell::new(None) };
+    static BELL: RefCell<Option<Bell>> = const { RefCell::new(None) };
+}
+
+struct Bell {
+    sender: UnixDatagram,
+    receiver: Rc<UnixDatagram>,
+    /// The last two receives, kept because dropping one cancels it. Nobody needs their outcome.
+    receives: [Option<LocalBoxFuture<'static, ()>>; 2],
+}
+
+impl Bell {
+    fn prepare_receive(&mut self) {
+        let receiver = self.receiver.clone();
+        let mut receive = async move { drop(receiver.recv(&mut [0]).await) }.boxed_local();
+        (&mut receive).now_or_never();
+        self.receives = [self.receives[1].take(), Some(receive)];
+    }
+
+    fn ring(&mut self) {
+        self.prepare_receive();
+        drop(self.sender.send(&[0]).now_or_never());
+    }
 }
 
 /// Ends this core's slices until it is dropped.
-pub(super) struct Slicer {
-    _listener: Task<()>,
-}
+pub(super) struct Slicer;
 
 impl Slicer {
-    pub fn start() -> io::Result<Self> {
-        let (bell, ear) = UnixDatagram::pair()?;
+    pub async fn start() -> io::Result<Self> {
+        let (sender, receiver) = UnixDatagram::pair()?;
+        let mut bell = Bell { sender, receiver: Rc::new(receiver), receives: [None, None] };
+        bell.prepare_receive();
+        // Only a look for I/O can end this wait, and it submits the first receive.
+        glommio::executor().spawn_blocking(|| ()).await;
         BELL.set(Some(bell));
-        Ok(Self { _listener: spawn(Queue::Commit, async move { while ear.recv(&mut [0]).await.is_ok() {} }) })
+        Ok(Self)
     }
 }
 
@@ -55,7 +81,7 @@ pub(super) async fn metered<T>(future: impl Future<Output = T>) -> T {
         SPENT.set(SPENT.get() + start.elapsed());
         if SPENT.get() >= SLICE {
             SPENT.set(Duration::ZERO);
-            BELL.with_borrow(|bell| bell.as_ref().map(|bell| drop(bell.send(&[0]).now_or_never())));
+            BELL.with_borrow_mut(|bell| bell.as_mut().map(Bell::ring));
         }
         outcome
     })
@@ -73,20 +99,20 @@ pub async fn yield_if_needed() {
 
 #[cfg(test)]
 mod tests {
-    use std::rc::Rc;
-
     use super::*;
-    use crate::runtime::{Clock, SystemClock, block_on};
+    use crate::runtime::{Clock, Queue, SystemClock, block_on, spawn};
 
     #[test]
     fn a_busy_task_lets_timers_and_other_threads_be_heard() {
-        let (sender, receiver) = flume::bounded(0);
+        let (sender, receiver) = flume::bounded(1);
         let other_thread = std::thread::spawn(move || (0..20).for_each(|number| sender.send(number).unwrap()));
         let heard = block_on(async move || {
             let is_done = Rc::new(Cell::new(false));
             let may_stop = is_done.clone();
             let busy = spawn(Queue::Query, async move {
+                let started = Instant::now();
                 while !may_stop.get() {
+                    assert!(started.elapsed() < Duration::from_secs(60), "the other tasks never got their turn");
                     yield_if_needed().await;
                 }
             });
