@@ -101,6 +101,7 @@ impl World {
     /// Once faults end, the node must take writes again, and tidy up after itself.
     pub fn heal_and_verify(self: &Rc<Self>) -> Result<(), String> {
         self.finish(async |mut life| {
+            life.world.clock.advance(Duration::from_millis(1));
             let change = workload::change(&mut life.rng.fork(), &life.view(), life.vnode.store()).await;
             life.submit(vec![change]).await;
             life.vnode.flush().await?;
