@@ -88,6 +88,7 @@ impl Code {
     pub const BAD_JSON: Self = Self(0x0222);
     pub const OUT_OF_RANGE: Self = Self(0x0224);
     pub const QUERY_KILLED: Self = Self(0x022D);
+    pub const USER_EXISTS: Self = Self(0x0350);
     pub const NO_SUCH_USER: Self = Self(0x0351);
     pub const LOGIN_REFUSED: Self = Self(0x0357);
     pub const SUPERTABLE_EXISTS: Self = Self(0x0360);
@@ -112,6 +113,8 @@ impl Code {
     pub const BARE_COLUMN: Self = Self(0x260C);
     pub const TAG_COUNT: Self = Self(0x260D);
     pub const NO_SUCH_TAG: Self = Self(0x260E);
+    pub const PASSWORD_TOO_LONG: Self = Self(0x2610);
+    pub const PASSWORD_TOO_SHORT: Self = Self(0x2611);
     pub const NO_DATABASE_SELECTED: Self = Self(0x2616);
     pub const BAD_IDENTIFIER: Self = Self(0x2617);
     pub const BAD_DATABASE_OPTION: Self = Self(0x2619);
@@ -125,6 +128,8 @@ impl Code {
     pub const TOO_MANY_COLUMNS: Self = Self(0x2640);
     pub const KEY_NOT_TIMESTAMP: Self = Self(0x2641);
     pub const BAD_LENGTH: Self = Self(0x2642);
+    pub const NOT_PERMITTED: Self = Self(0x2644);
+    pub const PASSWORD_TOO_WEAK: Self = Self(0x2648);
     pub const BAD_ALTER: Self = Self(0x2649);
     pub const ONLY_WIDER: Self = Self(0x264B);
     pub const FUNCTION_MIX: Self = Self(0x264F);

@@ -31,8 +31,8 @@ pub async fn serve(front: &Front, connection: &Connection, mut socket: Box<dyn S
 
 async fn receive(front: &Front, connection: &Connection, socket: &mut dyn Socket) -> Result<()> {
     let (clock, database) = (front.clock.as_ref(), front.settings.line_database.clone());
-    let mut writer =
-        front.lines.writer(WriteOptions { database, nanos_per_unit: 1, ttl_days: 0, table_name_key: None });
+    let options = WriteOptions { database, nanos_per_unit: 1, ttl_days: 0, table_name_key: None };
+    let mut writer = front.lines.writer(&front.line_port_user(), options);
     let mut buffer = vec![0; CONNECTION_BYTES / 2];
     let (mut uncommitted_since, mut is_last_round) = (None, false);
     loop {

@@ -2,19 +2,44 @@
 //!
 //! Invariant: a [`Session`] needs a [`User`], and only a successful login makes one.
 
-use tidemill_core::{Result, bail};
+use tidemill_core::{Result, bail, error};
 use tidemill_net::credentials::Credentials;
 use tidemill_sql::Session;
 
 use super::{Connection, Front};
 
 /// Someone who has logged in.
+#[derive(Clone)]
 pub struct User {
     name: String,
 }
 
+impl User {
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+}
+
+/// What a client shows to log in.
+pub enum Proof {
+    Password(Credentials),
+    /// From [`Front::token`].
+    Token(String),
+}
+
+impl From<Credentials> for Proof {
+    fn from(credentials: Credentials) -> Self {
+        Self::Password(credentials)
+    }
+}
+
 impl Front {
-    pub(super) fn log_in(&self, credentials: Credentials) -> Result<User> {
+    pub(super) async fn log_in(&self, proof: impl Into<Proof>, _connection: &Connection) -> Result<User> {
+        let credentials = match proof.into() {
+            Proof::Password(credentials) => credentials,
+            Proof::Token(token) => Credentials::from_basic(&token)
+                .ok_or_else(|| error!(LOGIN_REFUSED, "the token is not valid; get one from /rest/login"))?,
+        };
         if credentials.user != "root" {
             bail!(NO_SUCH_USER, "there is no such user; log in as root");
         }
@@ -22,6 +47,16 @@ impl Front {
             bail!(LOGIN_REFUSED, "the password is wrong");
         }
         Ok(User { name: credentials.user })
+    }
+
+    /// What the user may show in place of a password.
+    pub(super) async fn token(&self, user: &User) -> Result<String> {
+        Ok(Credentials::new(user.name(), &self.settings.root_password).to_basic())
+    }
+
+    /// Whoever reaches the line port, which has no login.
+    pub(super) fn line_port_user(&self) -> User {
+        User { name: "root".to_owned() }
     }
 
     pub(super) fn session(&self, user: User, connection: &Connection) -> Session {

@@ -23,6 +23,7 @@ use tidemill_sql::{Cluster, RunningQuery};
 
 use self::connection::{Connection, Connections};
 use self::line_port::LogBudget;
+pub use self::login::User;
 use self::queries::Queries;
 use crate::ingest::LineIngest;
 

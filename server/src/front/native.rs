@@ -20,7 +20,7 @@ use tidemill_sql::{ColumnInsert, Outcome, Session, TableRows};
 
 use super::connection::{BULK_BUFFER_BYTES, IDLE_MAX, STALL_MAX};
 use super::queries::{STATEMENT_BYTES_MAX, statement_too_long};
-use super::{Connection, Front, login, metrics};
+use super::{Connection, Front, User, login, metrics};
 use crate::ingest::WriteOptions;
 
 /// Frames are gathered up to this size, so that a small result takes one write.
@@ -56,7 +56,7 @@ impl<E: Into<Error>> From<E> for Ending {
 }
 
 async fn converse(wire: &mut Wire<'_>) -> Result<(), Ending> {
-    let mut session = welcome(wire).await?;
+    let (user, mut session) = welcome(wire).await?;
     while let Some(received) = wire.next_request(native::REQUEST_BYTES_MAX).await? {
         let reply = match received {
             Err(error) => Err(error),
@@ -74,7 +74,7 @@ async fn converse(wire: &mut Wire<'_>) -> Result<(), Ending> {
                     drop(frame);
                     insert_columns(&mut session, insert).await
                 }
-                ArchivedRequest::WriteLines(lines) => write_lines(wire.front, lines).await,
+                ArchivedRequest::WriteLines(lines) => write_lines(wire.front, &user, lines).await,
                 // It crossed the end of its statement.
                 ArchivedRequest::Cancel => continue,
             },
@@ -84,7 +84,7 @@ async fn converse(wire: &mut Wire<'_>) -> Result<(), Ending> {
     Ok(())
 }
 
-async fn welcome(wire: &mut Wire<'_>) -> Result<Session, Ending> {
+async fn welcome(wire: &mut Wire<'_>) -> Result<(User, Session), Ending> {
     let (front, connection) = (wire.front, wire.connection);
     let first = timeout(front.clock.as_ref(), STALL_MAX, wire.next_request(native::LOGIN_BYTES_MAX)).await;
     let (frame, _memory) = first.transpose()?.flatten().ok_or(Ending::Gone)??;
@@ -93,7 +93,8 @@ async fn welcome(wire: &mut Wire<'_>) -> Result<Session, Ending> {
     if version == 0 {
         bail!(BAD_MESSAGE, "the protocol's versions start at 1");
     }
-    let mut session = front.session(front.log_in(Credentials { user, password })?, connection);
+    let user = front.log_in(Credentials { user, password }, connection).await?;
+    let mut session = front.session(user.clone(), connection);
     if let Some(name) = zone {
         session.zone = native::find_zone(&name)?;
     }
@@ -107,7 +108,7 @@ async fn welcome(wire: &mut Wire<'_>) -> Result<Session, Ending> {
     }
     let (version, server_version) = (version.min(native::PROTOCOL_VERSION), env!("CARGO_PKG_VERSION").to_owned());
     wire.reply(&Reply::Welcome(Welcome { version, server_version, connection: connection.id }.into())).await?;
-    Ok(session)
+    Ok((user, session))
 }
 
 fn not_logged_in() -> Error {
@@ -123,13 +124,16 @@ async fn insert_columns(session: &mut Session, insert: Insert) -> Result<Reply> 
     Ok(Reply::Affected(Affected { rows, warnings: Vec::new(), database: session.database.clone(), zone: None }.into()))
 }
 
-async fn write_lines(front: &Front, lines: &ArchivedLines) -> Result<Reply> {
-    let mut writer = front.lines.writer(WriteOptions {
-        database: lines.database.to_string(),
-        nanos_per_unit: unarchive::<Precision>(&lines.precision).nanos_per_tick(),
-        ttl_days: lines.ttl_days.into(),
-        table_name_key: lines.table_name_key.as_deref().map(str::to_owned),
-    });
+async fn write_lines(front: &Front, user: &User, lines: &ArchivedLines) -> Result<Reply> {
+    let mut writer = front.lines.writer(
+        user,
+        WriteOptions {
+            database: lines.database.to_string(),
+            nanos_per_unit: unarchive::<Precision>(&lines.precision).nanos_per_tick(),
+            ttl_days: lines.ttl_days.into(),
+            table_name_key: lines.table_name_key.as_deref().map(str::to_owned),
+        },
+    );
     for piece in lines.text.chunks(BULK_BUFFER_BYTES) {
         writer.push(piece).await?;
         yield_if_needed().await;
@@ -144,7 +148,7 @@ async fn write_lines(front: &Front, lines: &ArchivedLines) -> Result<Reply> {
 
 /// Runs a statement on the query queue, while this task sends its result and listens for a cancellation.
 async fn run_sql(wire: &mut Wire<'_>, mut session: Session, sql: String) -> Result<Session, Ending> {
-    let query = wire.front.queries.register(wire.connection.id, &session.user, &session.client, &sql);
+    let query = wire.front.queries.register(wire.connection.id, &session, &sql);
     let (id, (sender, pieces)) = (query.id(), flume::bounded(1));
     let mut output = Output { frames: Vec::new(), pieces: sender, memory: wire.connection.charge(0) };
     let producer = spawn(Queue::Query, async move {

@@ -11,7 +11,7 @@ use std::time::Duration;
 use futures_lite::{FutureExt, future};
 use tidemill_core::runtime::{Clock, Signal};
 use tidemill_core::{Error, Result, bail, error};
-use tidemill_sql::RunningQuery;
+use tidemill_sql::{RunningQuery, Session};
 
 use super::{Ids, metrics};
 
@@ -48,7 +48,11 @@ impl Queries {
         Self { ids: Ids::new(core), clock, time_max, running: RefCell::default() }
     }
 
-    pub fn register(self: &Rc<Self>, connection: u64, user: &str, client: &str, sql: &str) -> Query {
+    pub fn register(self: &Rc<Self>, connection: u64, session: &Session, sql: &str) -> Query {
+        self.list(connection, &session.user, &session.client, sql)
+    }
+
+    fn list(self: &Rc<Self>, connection: u64, user: &str, client: &str, sql: &str) -> Query {
         let description = RunningQuery {
             id: self.ids.next(),
             connection,
@@ -123,7 +127,7 @@ mod tests {
     fn a_statement_is_listed_until_it_is_killed_expires_or_is_dropped() {
         let clock = Rc::new(ManualClock::new(0));
         let queries = Rc::new(Queries::new(3, clock.clone(), Some(Duration::from_secs(1))));
-        let endless = |sql| queries.register(7, "root", "here", sql).run(future::pending::<Result<()>>());
+        let endless = |sql| queries.list(7, "root", "here", sql).run(future::pending::<Result<()>>());
         let (killed, mut expiring, dropped) = (endless("a"), pin!(endless("b")), endless("c"));
         let listed = queries.running();
         assert_eq!(listed.iter().map(|query| query.sql.as_str()).collect::<String>(), "abc");
@@ -140,7 +144,7 @@ mod tests {
     #[test]
     fn a_panic_becomes_an_error() {
         let queries = Rc::new(Queries::new(0, Rc::new(ManualClock::new(0)), None));
-        let outcome = block_on(queries.register(1, "root", "here", "a").run::<()>(async { panic!("a bug") }));
+        let outcome = block_on(queries.list(1, "root", "here", "a").run::<()>(async { panic!("a bug") }));
         assert_eq!(outcome.unwrap_err().code, Code::INTERNAL);
         assert!(queries.running().is_empty());
     }

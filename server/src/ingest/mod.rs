@@ -26,6 +26,7 @@ pub use writer::LineWriter;
 
 use self::cache::SeriesCache;
 use self::measurement::Measurements;
+use crate::front::User;
 
 /// How many refusals a report explains. The others are only counted.
 const REFUSALS_KEPT: usize = 10;
@@ -75,7 +76,7 @@ impl LineIngest {
         }
     }
 
-    pub fn writer(self: &Rc<Self>, options: WriteOptions) -> LineWriter {
+    pub fn writer(self: &Rc<Self>, _user: &User, options: WriteOptions) -> LineWriter {
         LineWriter::new(Rc::clone(self), options)
     }
 }

@@ -5,31 +5,26 @@
 
 use hyper::StatusCode;
 use tidemill_core::{Code, Error, error};
-use tidemill_net::credentials::Credentials;
 
 use super::reply::{self, Body, Refusal, Reply};
 use super::request::Request;
-use crate::front::{Front, metrics};
+use crate::front::{Connection, Front, metrics};
 use crate::ingest::{WriteOptions, WriteReport};
 
 /// After inflating. A body is parsed as it arrives, so this bounds time rather than memory.
 const BODY_BYTES_MAX: usize = 512 << 20;
 
-pub async fn write(front: &Front, request: &mut Request) -> Reply {
-    match store(front, request).await {
+pub async fn write(front: &Front, connection: &Connection, request: &mut Request) -> Reply {
+    match store(front, connection, request).await {
         Ok(report) if report.refused_lines == 0 => reply::empty(StatusCode::NO_CONTENT),
         Ok(report) => refuse_lines(report),
         Err(refusal) => refuse(refusal, None),
     }
 }
 
-async fn store(front: &Front, request: &mut Request) -> Result<WriteReport, Refusal> {
-    let credentials = match (request.parameter("u"), request.parameter("p")) {
-        (Some(user), Some(password)) => Credentials::new(user, password),
-        _ => request.credentials()?,
-    };
-    front.log_in(credentials).map_err(|error| Refusal::new(StatusCode::UNAUTHORIZED, error))?;
-    let mut writer = front.lines.writer(options(request)?);
+async fn store(front: &Front, connection: &Connection, request: &mut Request) -> Result<WriteReport, Refusal> {
+    let user = request.log_in(front, connection).await?;
+    let mut writer = front.lines.writer(&user, options(request)?);
     request.read_body(BODY_BYTES_MAX, body_too_long, async |lines| writer.push(lines).await).await?;
     let report = writer.finish().await?;
     metrics::STORED_LINES.add(report.stored_lines);
@@ -80,13 +75,13 @@ fn refuse_lines(report: WriteReport) -> Reply {
 }
 
 fn refuse(Refusal { status, error }: Refusal, report: Option<&WriteReport>) -> Reply {
-    let status = status.unwrap_or(match error.code {
+    let status = status.or(reply::access_status(&error)).unwrap_or(match error.code {
         Code::OUT_OF_MEMORY => StatusCode::SERVICE_UNAVAILABLE,
         _ if is_the_servers_fault(&error) => StatusCode::INTERNAL_SERVER_ERROR,
         _ => StatusCode::BAD_REQUEST,
     });
     let code = match status {
-        StatusCode::UNAUTHORIZED => "forbidden",
+        StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => "forbidden",
         StatusCode::PAYLOAD_TOO_LARGE => "request too large",
         StatusCode::SERVICE_UNAVAILABLE => "unavailable",
         StatusCode::INTERNAL_SERVER_ERROR => "internal error",

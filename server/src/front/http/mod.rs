@@ -123,8 +123,8 @@ async fn route(
     match segments[..] {
         ["rest", "sql"] if posts => rest::sql(front, connection, progress, request, None).await,
         ["rest", "sql", database] if posts => rest::sql(front, connection, progress, request, Some(database)).await,
-        ["influxdb", "v1", "write"] if posts => influx::write(front, request).await,
-        ["rest", "login", user, password] if reads => rest::login(front, user, password),
+        ["influxdb", "v1", "write"] if posts => influx::write(front, connection, request).await,
+        ["rest", "login", user, password] if reads => rest::login(front, connection, user, password).await,
         ["-", "ping"] if reads => ping(front, request),
         ["metrics"] if reads => reply::text(metrics::render()),
         ["rest", "sql"] | ["rest", "sql", _] | ["influxdb", "v1", "write"] => wrong_method("POST"),

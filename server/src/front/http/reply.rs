@@ -11,8 +11,8 @@ use futures_lite::StreamExt;
 use hyper::StatusCode;
 use hyper::body::{Frame, SizeHint};
 use hyper::header::{CONTENT_TYPE, HeaderValue, RETRY_AFTER, WWW_AUTHENTICATE};
-use tidemill_core::Error;
 use tidemill_core::runtime::Task;
+use tidemill_core::{Code, Error};
 
 use super::Progress;
 
@@ -36,6 +36,15 @@ impl Refusal {
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
         Self { status: error.is_retryable().then_some(StatusCode::SERVICE_UNAVAILABLE), error }
+    }
+}
+
+/// The status of an error that is about who the client is, or what it may do.
+pub fn access_status(error: &Error) -> Option<StatusCode> {
+    match error.code {
+        Code::NO_SUCH_USER | Code::LOGIN_REFUSED => Some(StatusCode::UNAUTHORIZED),
+        Code::NOT_PERMITTED => Some(StatusCode::FORBIDDEN),
+        _ => None,
     }
 }
 

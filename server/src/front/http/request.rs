@@ -16,8 +16,10 @@ use tidemill_core::{Code, Error, Result, error};
 use tidemill_net::credentials::Credentials;
 use tidemill_net::gzip::Inflater;
 
-use super::reply::Refusal;
+use super::reply::{Refusal, access_status};
 use crate::front::connection::STALL_MAX;
+use crate::front::login::Proof;
+use crate::front::{Connection, Front, User};
 
 const NO_AUTHORIZATION: Code = Code(0x1105);
 const UNKNOWN_SCHEME: Code = Code(0x1122);
@@ -66,7 +68,20 @@ impl Request {
         Ok(self.parsed(name, "true or false", read)?.unwrap_or(false))
     }
 
-    pub fn credentials(&self) -> Result<Credentials, Refusal> {
+    /// Logs in as agents do: with the parameters `u` and `p`, or else with the header. A wrong login is a 401.
+    pub async fn log_in(&self, front: &Front, connection: &Connection) -> Result<User, Refusal> {
+        let proof = match (self.parameter("u"), self.parameter("p")) {
+            (Some(user), Some(password)) => Credentials::new(user, password).into(),
+            _ => self.proof()?,
+        };
+        front.log_in(proof, connection).await.map_err(|error| match access_status(&error) {
+            Some(status) => Refusal::new(status, error),
+            None => error.into(),
+        })
+    }
+
+    /// What the Authorization header holds.
+    pub fn proof(&self) -> Result<Proof, Refusal> {
         let refuse = |code, message: &str| Refusal::new(StatusCode::UNAUTHORIZED, Error::new(code, message));
         let Some(header) = self.head.headers.get(AUTHORIZATION) else {
             return Err(refuse(
@@ -74,16 +89,25 @@ impl Request {
                 "log in with an Authorization header, as `curl -u USER:PASSWORD` does",
             ));
         };
-        let header = header.to_str().unwrap_or_default();
-        let (scheme, value) = header.split_once(' ').unwrap_or((header, ""));
-        let (code, message) = if scheme.eq_ignore_ascii_case("Basic") {
-            (BAD_BASIC, "Basic must be followed by USER:PASSWORD in base64, neither of them empty")
-        } else if scheme.eq_ignore_ascii_case("Taosd") {
-            (BAD_TOKEN, "Taosd must be followed by a token from /rest/login")
-        } else {
-            return Err(refuse(UNKNOWN_SCHEME, "the Authorization scheme must be Basic or Taosd"));
-        };
-        Credentials::from_basic(value.trim()).ok_or_else(|| refuse(code, message))
+        let header = str::from_utf8(header.as_bytes()).unwrap_or_default();
+        let (scheme, value) = header.split_once(' ').map_or((header, ""), |(scheme, value)| (scheme, value.trim()));
+        if scheme.eq_ignore_ascii_case("Basic") {
+            let message = "Basic must be followed by USER:PASSWORD in base64, neither of them empty";
+            return Credentials::from_basic(value).map(Proof::from).ok_or_else(|| refuse(BAD_BASIC, message));
+        }
+        if !["Taosd", "Bearer", "Token"].iter().any(|known| scheme.eq_ignore_ascii_case(known)) {
+            return Err(refuse(UNKNOWN_SCHEME, "the Authorization scheme must be Basic, Taosd, Bearer or Token"));
+        }
+        // InfluxDB's clients put USER:PASSWORD where a token goes, and the first release's tokens were that in base64.
+        let plain = value.split_once(':').map(|(user, password)| Credentials::new(user, password));
+        match plain.or_else(|| Credentials::from_basic(value)) {
+            Some(credentials) => Ok(credentials.into()),
+            None if value.contains('.') => Ok(Proof::Token(value.to_owned())),
+            None => {
+                let code = if scheme.eq_ignore_ascii_case("Taosd") { BAD_TOKEN } else { UNKNOWN_SCHEME };
+                Err(refuse(code, "the scheme must be followed by USER:PASSWORD or a token from /rest/login"))
+            }
+        }
     }
 
     pub fn accepts_gzip(&self) -> bool {

@@ -44,7 +44,7 @@ pub async fn sql(
 ) -> Reply {
     let started_nanos = front.clock.now_nanos();
     let answering = async {
-        let user = front.log_in(request.credentials()?)?;
+        let user = front.log_in(request.proof()?, connection).await?;
         let mut session = front.session(user, connection);
         session.database = database.map(|name| database_meant(&session, &percent_decode_str(name).decode_utf8_lossy()));
         let style = Style::requested(request, &mut session, started_nanos)?;
@@ -71,13 +71,12 @@ pub async fn sql(
     answering.await.unwrap_or_else(|refusal| refuse(refusal, nanos_since(front.clock.as_ref(), started_nanos)))
 }
 
-/// As in TDengine, the token stands for the password itself: it never expires, and must be kept as secret.
-pub fn login(front: &Front, user: &str, password: &str) -> Reply {
+pub async fn login(front: &Front, connection: &Connection, user: &str, password: &str) -> Reply {
     let [user, password] = [user, password].map(|segment| percent_decode_str(segment).decode_utf8_lossy());
-    let credentials = Credentials::new(user, password);
-    let token = credentials.to_basic();
-    match front.log_in(credentials) {
-        Ok(_) => reply::json(StatusCode::OK, Body::whole(format!(r#"{{"code":0,"desc":"{token}"}}"#))),
+    let token = async { front.token(&front.log_in(Credentials::new(user, password), connection).await?).await };
+    match token.await {
+        Ok(token) => reply::json(StatusCode::OK, Body::whole(format!(r#"{{"code":0,"desc":"{token}"}}"#))),
+        Err(error) if error.is_retryable() => refuse(error.into(), 0),
         Err(error) => refuse(Refusal::new(StatusCode::UNAUTHORIZED, Error::new(LOGIN_FAILED, error.message)), 0),
     }
 }
@@ -165,7 +164,7 @@ async fn produce(
 ) -> Option<Error> {
     let (deflater, memory) = (style.gzip.then(Deflater::default), statement.memory);
     let mut output = Output { text: Vec::with_capacity(4 << 10), deflater, pieces, streaming: false, memory };
-    let query = front.queries.register(connection.id, &session.user, &session.client, &statement.text);
+    let query = front.queries.register(connection.id, &session, &statement.text);
     let outcome = query.run(write_result(&mut session, &statement.text, &style, &mut output)).await;
     let timing_nanos = nanos_since(front.clock.as_ref(), style.started_nanos);
     match outcome {
