@@ -1,6 +1,6 @@
 //! Field values. [`any`] defines them. The other readers are quick for the commonest forms, and agree with it.
 
-use tidemill_core::{DataType, geometry, limits};
+use tidemill_core::{DataType, Physical, Value, geometry, limits};
 
 use super::{Fault, LINE_BYTES_MAX};
 
@@ -49,6 +49,11 @@ impl Kind {
         KINDS.iter().find(|(_, known, _)| known.same_kind(data_type)).map(|&(kind, ..)| kind)
     }
 
+    /// The inverse of `kind as u8`.
+    pub(crate) fn numbered(number: u8) -> Option<Self> {
+        KINDS.get(usize::from(number)).map(|&(kind, ..)| kind)
+    }
+
     /// A string type has length 0.
     pub fn data_type(self) -> DataType {
         KINDS[self as usize].1
@@ -69,6 +74,19 @@ pub struct FieldValue {
     pub kind: Kind,
     /// The integer, the boolean as 0 or 1, the bits of the `f64`, or the string's length in bytes.
     pub word: u64,
+}
+
+impl FieldValue {
+    /// `None` for a string, whose bytes are kept elsewhere.
+    pub fn to_value(self) -> Option<Value> {
+        match self.kind.data_type().physical() {
+            Physical::Bool => Some(Value::Bool(self.word != 0)),
+            Physical::Int => Some(Value::Int(self.word as i64)),
+            Physical::UInt => Some(Value::UInt(self.word)),
+            Physical::Float => Some(Value::Float(f64::from_bits(self.word))),
+            Physical::Decimal | Physical::Bytes => None,
+        }
+    }
 }
 
 const POWERS_OF_TEN: [u64; 9] = [1, 10, 100, 1_000, 10_000, 100_000, 1_000_000, 10_000_000, 100_000_000];

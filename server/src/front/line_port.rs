@@ -1,4 +1,5 @@
-//! Line protocol over bare TCP. Nothing is ever sent back, so refusals go to the log and the counters.
+//! Line protocol over bare TCP, or OpenTSDB's telnet format if the first line is that. No write is answered, so
+//! refusals go to the log and the counters.
 //!
 //! Invariant: a whole line is on its way to the disk within [`COMMIT_DELAY_MAX`] of its arrival. A last line without
 //! a line end is stored only if the sender closed the connection in good order.
@@ -6,17 +7,20 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use futures_lite::{AsyncReadExt, FutureExt};
+use futures_lite::{AsyncReadExt, AsyncWriteExt, FutureExt};
 use tidemill_core::Result;
 use tidemill_core::runtime::{Clock, Socket, timeout, yield_if_needed};
+use tidemill_net::opentsdb::starts_telnet;
 
-use super::connection::{BULK_BUFFER_BYTES, CONNECTION_BYTES};
+use super::connection::{BULK_BUFFER_BYTES, CONNECTION_BYTES, STALL_MAX};
 use super::{Connection, Front, metrics};
-use crate::ingest::{WriteOptions, WriteReport};
+use crate::ingest::{Format, WriteOptions, WriteReport};
 
 /// A sender that is silent for this long has paused, and its rows are committed.
 const PAUSE: Duration = Duration::from_millis(5);
 const COMMIT_DELAY_MAX: Duration = Duration::from_millis(200);
+/// The answer to telnet's `version`, as TDengine gives it.
+const TELNET_VERSION: &[u8] = b"1\n";
 const LOG_ENTRIES_PER_MINUTE: u32 = 100;
 
 pub async fn serve(front: &Front, connection: &Connection, mut socket: Box<dyn Socket>) {
@@ -31,12 +35,13 @@ pub async fn serve(front: &Front, connection: &Connection, mut socket: Box<dyn S
 
 async fn receive(front: &Front, connection: &Connection, socket: &mut dyn Socket) -> Result<()> {
     let (clock, database) = (front.clock.as_ref(), front.settings.line_database.clone());
-    let options = WriteOptions { database, nanos_per_unit: 1, ttl_days: 0, table_name_key: None };
-    let mut writer = front.lines.writer(&front.line_port_user(), options);
     let mut buffer = vec![0; CONNECTION_BYTES / 2];
-    let (mut uncommitted_since, mut is_last_round) = (None, false);
+    let Some((format, length)) = read_first_line(connection, socket, &mut buffer).await else { return Ok(()) };
+    let mut writer = front.lines.writer_of(format, &front.line_port_user(), WriteOptions::new(database));
+    let (mut unread, mut uncommitted_since, mut is_last_round) = (Some(length), None, false);
     loop {
-        let read = async { Some(socket.read(&mut buffer).await) };
+        let read =
+            async { Some(if let Some(length) = unread.take() { Ok(length) } else { socket.read(&mut buffer).await }) };
         let read = if uncommitted_since.is_some() {
             timeout(clock, PAUSE, read).await.flatten()
         } else {
@@ -52,6 +57,10 @@ async fn receive(front: &Front, connection: &Connection, socket: &mut dyn Socket
             Some(Ok(length)) => {
                 writer.advance_clock();
                 writer.push(&buffer[..length]).await?;
+                if let asked @ 1.. = writer.take_version_requests() {
+                    let answered = timeout(clock, STALL_MAX, socket.write_all(&TELNET_VERSION.repeat(asked))).await;
+                    is_last_round |= answered.is_none();
+                }
                 if length == buffer.len() && connection.try_bulk_buffer() {
                     buffer.resize(BULK_BUFFER_BYTES, 0);
                 }
@@ -74,6 +83,27 @@ async fn receive(front: &Front, connection: &Connection, socket: &mut dyn Socket
             (uncommitted_since, is_last_round) = (Some(clock.now_nanos()), true);
         }
     }
+}
+
+/// Gives the sender's format and how much was read, or `None` if the connection ends before any line does.
+async fn read_first_line(
+    connection: &Connection,
+    socket: &mut dyn Socket,
+    buffer: &mut [u8],
+) -> Option<(Format, usize)> {
+    let reading = async {
+        let mut length = 0;
+        loop {
+            let more = socket.read(&mut buffer[length..]).await.ok()?;
+            length += more;
+            let line_end = memchr::memchr(b'\n', &buffer[length - more..length]).map(|at| length - more + at);
+            if more == 0 || length == buffer.len() || line_end.is_some() {
+                let is_telnet = starts_telnet(&buffer[..line_end.unwrap_or(length)]);
+                return Some((if is_telnet { Format::Telnet } else { Format::Line }, length));
+            }
+        }
+    };
+    reading.or(futures_util::FutureExt::map(connection.closing(), |()| None)).await
 }
 
 fn account(front: &Front, connection: &Connection, report: &WriteReport) {

@@ -2,6 +2,8 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use crate::ingest::WriteReport;
+
 pub struct Counter {
     name: &'static str,
     help: &'static str,
@@ -32,6 +34,12 @@ counters! {
     STATEMENTS: "statements", "SQL statements started.";
     FAILED_STATEMENTS: "statements_failed", "SQL statements that failed, timed out or were killed.";
     REFUSED_CONNECTIONS: "connections_refused", "Connections turned away for lack of memory.";
+}
+
+/// Counts a request's lines.
+pub fn count_write(report: &WriteReport) {
+    STORED_LINES.add(report.stored_lines);
+    REFUSED_LINES.add(report.refused_lines);
 }
 
 /// In Prometheus's text format.

@@ -10,6 +10,7 @@ mod login;
 mod metrics;
 mod native;
 mod queries;
+mod schemaless;
 
 use std::net::SocketAddr;
 use std::panic::AssertUnwindSafe;

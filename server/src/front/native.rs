@@ -20,8 +20,8 @@ use tidemill_sql::{ColumnInsert, Outcome, Session, TableRows};
 
 use super::connection::{BULK_BUFFER_BYTES, IDLE_MAX, STALL_MAX};
 use super::queries::{STATEMENT_BYTES_MAX, statement_too_long};
-use super::{Connection, Front, User, login, metrics};
-use crate::ingest::WriteOptions;
+use super::{Connection, Front, User, login};
+use crate::ingest::{Format, WriteOptions};
 
 /// Frames are gathered up to this size, so that a small result takes one write.
 const PIECE_BYTES: usize = 64 << 10;
@@ -125,22 +125,13 @@ async fn insert_columns(session: &mut Session, insert: Insert) -> Result<Reply> 
 }
 
 async fn write_lines(front: &Front, user: &User, lines: &ArchivedLines) -> Result<Reply> {
-    let mut writer = front.lines.writer(
-        user,
-        WriteOptions {
-            database: lines.database.to_string(),
-            nanos_per_unit: unarchive::<Precision>(&lines.precision).nanos_per_tick(),
-            ttl_days: lines.ttl_days.into(),
-            table_name_key: lines.table_name_key.as_deref().map(str::to_owned),
-        },
-    );
-    for piece in lines.text.chunks(BULK_BUFFER_BYTES) {
-        writer.push(piece).await?;
-        yield_if_needed().await;
-    }
-    let report = writer.finish().await?;
-    metrics::STORED_LINES.add(report.stored_lines);
-    metrics::REFUSED_LINES.add(report.refused_lines);
+    let options = WriteOptions {
+        database: lines.database.to_string(),
+        nanos_per_unit: unarchive::<Precision>(&lines.precision).nanos_per_tick(),
+        ttl_days: lines.ttl_days.into(),
+        table_name_key: lines.table_name_key.as_deref().map(str::to_owned),
+    };
+    let report = front.write_schemaless(user, Format::Line, options, &lines.text).await?;
     let first_refusals = report.refusals.into_iter().map(|(line, error)| RefusedLine { line, error }).collect();
     let written = Written { stored_lines: report.stored_lines, refused_lines: report.refused_lines, first_refusals };
     Ok(Reply::Written(written.into()))

@@ -8,21 +8,34 @@ use std::sync::Arc;
 
 use ahash::AHashMap;
 use tidemill_core::catalog::{Catalog, Database};
+use tidemill_core::schema::ColumnDef;
 use tidemill_core::simd::vectorised;
-use tidemill_core::table::TableMeta;
+use tidemill_core::table::{TableKind, TableMeta};
 use tidemill_core::write::{SectionSlot, TableSlot, Target, WriteBuilder};
-use tidemill_core::{Result, SupertableId, TableId};
+use tidemill_core::{Result, SupertableId, TableId, Value};
 use tidemill_net::line::{Cursor, LINE_BYTES_MAX, SeriesKey, supertable_name};
+use tidemill_net::point;
 
 use super::cache::{Fingerprint, FingerprintMap};
 use super::measurement::Measurement;
 use super::naming::Child;
-use super::row::Row;
+use super::row::{ROW_BYTES, Row};
 use super::timestamps::TimeRule;
-use super::{LineIngest, WriteOptions};
+use super::{LineIngest, WriteOptions, samples};
 
 /// Frames for more vgroups than this share a batch's memory rather than add to it.
 const FULL_FRAMES_MAX: usize = 4;
+
+/// How the bytes that stand for a series are to be read.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Spelling {
+    /// A line's `measurement,tags`.
+    Line,
+    /// A packed [`point::Series`].
+    Point,
+    /// Prometheus's labels, packed.
+    Labels,
+}
 
 /// What a batch and a survey write to.
 pub(super) struct Destination {
@@ -31,16 +44,22 @@ pub(super) struct Destination {
     pub catalog: Arc<Catalog>,
     pub database: Arc<Database>,
     pub times: TimeRule,
-    now_ms: i64,
+    spelling: Spelling,
+    now_nanos: i64,
 }
 
 impl Destination {
-    pub fn new(ingest: &Rc<LineIngest>, options: &Rc<WriteOptions>, now_nanos: i64) -> Result<Self> {
+    pub fn new(
+        ingest: &Rc<LineIngest>,
+        options: &Rc<WriteOptions>,
+        spelling: Spelling,
+        now_nanos: i64,
+    ) -> Result<Self> {
         let catalog = ingest.cluster.catalog();
         let database = Arc::clone(catalog.database(&options.database)?);
         let times = TimeRule::new(&database.options, options.nanos_per_unit, now_nanos);
         let (ingest, options) = (Rc::clone(ingest), Rc::clone(options));
-        Ok(Self { ingest, options, catalog, database, times, now_ms: now_nanos / 1_000_000 })
+        Ok(Self { ingest, options, catalog, database, times, spelling, now_nanos })
     }
 
     pub fn measurement(&self, supertable: &str) -> Option<Rc<Measurement>> {
@@ -48,14 +67,34 @@ impl Destination {
         Some(self.ingest.measurements.borrow_mut().get(&self.catalog, supertable, self.ingest.seed))
     }
 
-    pub fn child<'a>(&self, series: SeriesKey<'a>) -> Result<Child<'a>> {
+    /// As `measurement`, if rows can be written to it.
+    pub fn writable(&self, supertable: &str) -> Option<Rc<Measurement>> {
+        self.measurement(supertable).filter(|measurement| measurement.is_writable())
+    }
+
+    /// As [`TimeRule::ticks_at`], with the reason for a refusal.
+    pub fn ticks_at(&self, nanos: Option<i128>) -> Result<i64> {
+        self.times.ticks_at(nanos).map_err(|ticks| self.database.options.out_of_range(ticks, self.now_nanos))
+    }
+
+    pub fn child<'a>(&self, series: point::Series<'a>) -> Result<Child<'a>> {
         Child::new(series, self.options.table_name_key.as_deref(), &self.database)
     }
 
     /// The table to create for a series. `None` if the series is malformed or does not fit the supertable.
     pub fn describe(&self, raw_series: &[u8], measurement: &Measurement) -> Option<TableMeta> {
-        let child = self.child(SeriesKey::parse(raw_series).ok()?).ok()?;
-        child.into_table(measurement, self.now_ms, self.options.ttl_days)
+        let tagged = |series| {
+            let child = self.child(series).ok()?;
+            child.packed_tags(measurement).map(|tags| (child.name, tags))
+        };
+        let (name, tags) = match self.spelling {
+            Spelling::Line => tagged(SeriesKey::parse(raw_series).ok()?.into())?,
+            Spelling::Point => tagged(point::Series::unpack(raw_series)?)?,
+            Spelling::Labels => samples::child(raw_series, measurement).ok()?,
+        };
+        let kind = TableKind::Child { supertable: measurement.supertable.id, composite_key: false, tags };
+        let (created_ms, ttl_days) = (self.now_nanos / 1_000_000, self.options.ttl_days);
+        Some(TableMeta { name, created_ms, ttl_days, kind, extras: None })
     }
 }
 
@@ -118,6 +157,7 @@ impl Batch {
             Some(key) => Fingerprint::new(key.as_bytes(), destination.ingest.seed ^ destination.catalog.version),
             None => Fingerprint::default(),
         };
+        let naming = naming.within(Fingerprint::new(&[destination.spelling as u8], destination.ingest.seed));
         // Growing these step by step would cost as much as filling them, and one batch is much like the last.
         let expected = destination.ingest.series_per_batch.get();
         Self {
@@ -222,8 +262,25 @@ impl Batch {
         {
             return Some(Rc::clone(&previous.measurement));
         }
-        let measurement = self.destination.measurement(&supertable_name(raw_series).ok()?)?;
-        (!measurement.supertable.is_virtual && !measurement.supertable.schema.composite_key).then_some(measurement)
+        self.destination.writable(&supertable_name(raw_series).ok()?)
+    }
+
+    /// Finds or adds a series, for which a value must follow. `None` if it does not fit the supertable.
+    pub fn series_of(&mut self, raw: &[u8], measurement: &Rc<Measurement>, line: u64) -> Option<usize> {
+        let key = Fingerprint::new(raw, self.destination.ingest.seed);
+        let known = self.by_key.get(&key).copied();
+        known.or_else(|| self.add_series(raw, key, Rc::clone(measurement), line)).map(|index| index as usize)
+    }
+
+    /// Adds a row of one cell, which must fit its column.
+    pub fn push_value(&mut self, series: usize, timestamp: i64, column: &ColumnDef, value: &Value) {
+        let Series { place, lines, .. } = &mut self.series[series];
+        *lines += 1;
+        let section = self.builders[place.vgroup_position as usize].section(place.section);
+        let column = section.column(column.id, column.data_type.physical());
+        section.start_row(place.slot, timestamp);
+        section.set(column, value);
+        self.size_bytes += ROW_BYTES + size_of::<u64>() + value.as_bytes().map_or(0, <[u8]>::len);
     }
 
     #[inline(never)]

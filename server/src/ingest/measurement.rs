@@ -71,6 +71,10 @@ impl Measurement {
         Self { fingerprint, fields, positions, supertable, shape: RefCell::default(), misses }
     }
 
+    pub fn is_writable(&self) -> bool {
+        !self.supertable.is_virtual && !self.supertable.schema.composite_key
+    }
+
     #[inline(always)]
     pub fn shape(&self) -> Ref<'_, Option<Shape>> {
         self.shape.borrow()

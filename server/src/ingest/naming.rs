@@ -1,13 +1,12 @@
 //! The child table that a series writes to, named as TDengine names it so that queries by `tbname` carry over.
 
-use std::borrow::Cow;
-
 use md5::{Digest, Md5};
 use tidemill_core::catalog::Database;
 use tidemill_core::schema::{Role, check_table_name};
-use tidemill_core::table::{TableKind, TableMeta, Tags};
+use tidemill_core::table::Tags;
 use tidemill_core::{Result, bail};
-use tidemill_net::line::{SeriesKey, excerpt};
+use tidemill_net::line::excerpt;
+use tidemill_net::point::{Series, Tag};
 
 use super::measurement::Measurement;
 
@@ -17,21 +16,21 @@ pub(super) const NULL_TAG: &str = "_tag_null";
 pub(super) struct Child<'a> {
     pub name: String,
     /// Without the one that gave the name. In the line's order.
-    pub tags: Vec<(Cow<'a, str>, Cow<'a, str>)>,
+    pub tags: Vec<Tag<'a>>,
 }
 
 impl<'a> Child<'a> {
-    pub fn new(series: SeriesKey<'a>, table_name_key: Option<&str>, database: &Database) -> Result<Self> {
-        let SeriesKey { supertable, mut tags } = series;
-        let mut sorted: Vec<(&str, &str)> = tags.iter().map(|(key, value)| (&**key, &**value)).collect();
+    pub fn new(series: Series<'a>, table_name_key: Option<&str>, database: &Database) -> Result<Self> {
+        let Series { supertable, mut tags } = series;
+        let mut sorted: Vec<(&str, &str)> = tags.iter().map(|tag| (&*tag.key, &*tag.text)).collect();
         sorted.sort_unstable_by(|(left, _), (right, _)| folded(left).cmp(folded(right)).then_with(|| left.cmp(right)));
         if let Some(pair) = sorted.windows(2).find(|pair| pair[0].0 == pair[1].0) {
             bail!(BAD_LINE, "tag `{}` is given twice; keep one", excerpt(pair[0].0));
         }
-        let Some(position) = tags.iter().position(|(key, _)| Some(&**key) == table_name_key) else {
+        let Some(position) = tags.iter().position(|tag| Some(&*tag.key) == table_name_key) else {
             return Ok(Self { name: hashed_name(&supertable, &sorted), tags });
         };
-        let name = tags.remove(position).1.replace('.', "_");
+        let name = tags.remove(position).text.replace('.', "_");
         check_table_name(&name)?;
         if name == supertable || database.supertables.contains_key(&name) || database.views.contains_key(&name) {
             bail!(TABLE_EXISTS, "`{}` names a supertable or view; give the child table another name", excerpt(name));
@@ -39,22 +38,23 @@ impl<'a> Child<'a> {
         Ok(Self { name, tags })
     }
 
-    /// `None` unless the supertable holds every tag as it stands.
-    pub fn into_table(self, measurement: &Measurement, created_ms: i64, ttl_days: u32) -> Option<TableMeta> {
+    /// `None` unless the supertable holds every tag as it stands. A tag of text holds any value's spelling.
+    pub fn packed_tags(&self, measurement: &Measurement) -> Option<Tags> {
         if self.tags.is_empty() && measurement.find(NULL_TAG)?.0 != Role::Tag {
             return None;
         }
-        let bytes = self.tags.iter().map(|(_, value)| value.len() + 2).sum();
-        let mut tags = Tags::from_packed(Vec::with_capacity(bytes));
-        for (key, value) in &self.tags {
-            let (role, tag) = measurement.find(key)?;
-            if role != Role::Tag || !tag.data_type.is_text() || value.len() > tag.data_type.width() as usize {
-                return None;
+        let bytes = self.tags.iter().map(|tag| tag.text.len() + 2).sum();
+        let mut packed = Tags::from_packed(Vec::with_capacity(bytes));
+        for Tag { key, text, value } in &self.tags {
+            let (Role::Tag, column) = measurement.find(key)? else { return None };
+            match column.data_type.length() {
+                _ if !column.data_type.is_text() && !column.data_type.same_kind(value.kind.data_type()) => return None,
+                Some(length) if text.len() > length as usize => return None,
+                Some(_) => packed.push_bytes(column.id, text.as_bytes()),
+                None => packed.push(column.id, &value.to_value()?),
             }
-            tags.push_bytes(tag.id, value.as_bytes());
         }
-        let kind = TableKind::Child { supertable: measurement.supertable.id, composite_key: false, tags };
-        Some(TableMeta { name: self.name, created_ms, ttl_days, kind, extras: None })
+        Some(packed)
     }
 }
 
@@ -65,6 +65,10 @@ fn folded(key: &str) -> impl Iterator<Item = u8> {
 fn hashed_name(supertable: &str, sorted_tags: &[(&str, &str)]) -> String {
     let mut text = String::with_capacity(256) + supertable;
     sorted_tags.iter().for_each(|&(key, value)| text.extend([",", key, "=", value]));
+    digest_name(text.as_bytes())
+}
+
+pub(super) fn digest_name(text: &[u8]) -> String {
     let hex = |nibble: u8| char::from(b"0123456789abcdef"[usize::from(nibble)]);
     let mut name = String::with_capacity(34) + "t_";
     name.extend(Md5::digest(text).into_iter().flat_map(|byte| [hex(byte >> 4), hex(byte & 15)]));

@@ -7,6 +7,9 @@ use tidemill_net::line::Cursor;
 use super::measurement::Measurement;
 use super::timestamps::TimeRule;
 
+/// What a row costs a section beside its cells: its timestamp and its table.
+pub(super) const ROW_BYTES: usize = 12;
+
 #[derive(Default)]
 pub(super) struct Row {
     timestamp: i64,
@@ -72,7 +75,7 @@ impl Row {
             }
             _ => self.append_each_field(section, table),
         }
-        12 + 8 * self.words.len() + self.strings.len()
+        ROW_BYTES + 8 * self.words.len() + self.strings.len()
     }
 
     #[inline(never)]

@@ -10,9 +10,11 @@ use futures_util::StreamExt;
 use tidemill_core::catalog::{CatalogChange, SupertableSpec};
 use tidemill_core::schema::{ColumnSpec, Role, check_name, check_table_name};
 use tidemill_core::{DataType, Error, Result, bail, error, limits};
-use tidemill_net::line::{Kind, Line, excerpt};
+use tidemill_net::line::{FieldValue, Kind, excerpt};
+use tidemill_net::point::Series;
 
 use super::batch::Destination;
+use super::is_the_servers_fault;
 use super::measurement::Measurement;
 use super::naming::NULL_TAG;
 
@@ -21,7 +23,7 @@ const CHANGES_IN_FLIGHT: usize = 16;
 
 /// The growth that some lines need, by supertable.
 pub(super) struct Survey<'a> {
-    destination: &'a Destination,
+    pub destination: &'a Destination,
     drafts: BTreeMap<String, Draft>,
 }
 
@@ -46,20 +48,16 @@ impl<'a> Survey<'a> {
         Self { destination, drafts: BTreeMap::new() }
     }
 
-    /// Notes what the line needs, or says why it is refused.
-    pub fn admit(&mut self, line: Line) -> Result<()> {
-        let Destination { database, times, .. } = self.destination;
-        if let (Some(timestamp), None) = (line.timestamp, times.ticks(line.timestamp)) {
-            return Err(times.refusal(timestamp, &database.options));
-        }
-        let name = line.series.supertable.clone();
+    /// Notes what a row needs, whose time the database keeps, or says why it is refused.
+    pub fn admit<'f>(&mut self, series: Series, fields: impl IntoIterator<Item = (&'f str, FieldValue)>) -> Result<()> {
+        let (database, name) = (&self.destination.database, series.supertable.clone());
         check_table_name(&name)?;
-        let tags = self.destination.child(line.series)?.tags;
+        let tags = self.destination.child(series)?.tags;
         let draft = self.drafts.entry(name.to_string());
         let draft =
             draft.or_insert_with(|| Draft { existing: self.destination.measurement(&name), ..Draft::default() });
-        match draft.existing.as_ref().map(|existing| &existing.supertable) {
-            Some(supertable) if supertable.is_virtual || supertable.schema.composite_key => bail!(
+        match &draft.existing {
+            Some(existing) if !existing.is_writable() => bail!(
                 BAD_LINE,
                 "supertable `{}` is virtual or has a composite key, so lines cannot write to it",
                 excerpt(&*name)
@@ -71,10 +69,10 @@ impl<'a> Survey<'a> {
         if tags.is_empty() && draft.find(NULL_TAG).is_none_or(|(role, _)| role != Role::Tag) {
             draft.need(&mut needs, Role::Tag, NULL_TAG, DataType::NChar(0), 0)?;
         }
-        for (key, value) in &tags {
-            draft.need(&mut needs, Role::Tag, key, DataType::NChar(0), value.len())?;
+        for tag in &tags {
+            draft.need(&mut needs, Role::Tag, &tag.key, tag.value.kind.data_type(), tag.text.len())?;
         }
-        for (key, value) in &line.fields {
+        for (key, value) in fields {
             let len = if value.kind.is_string() { value.word as usize } else { 0 };
             draft.need(&mut needs, Role::Column, key, value.kind.data_type(), len)?;
         }
@@ -85,7 +83,7 @@ impl<'a> Survey<'a> {
     pub async fn grow(self) -> Result<Vec<(String, Error)>> {
         let destination = self.destination;
         let drafts = self.drafts.into_iter().filter(|(_, draft)| !draft.changes.list.is_empty());
-        let changes = drafts.map(async |(name, draft)| (name.clone(), draft.apply(name, destination).await));
+        let changes = drafts.map(async |(name, draft)| (name.clone(), destination.grow(draft.into_spec(name)).await));
         let mut outcomes = futures_util::stream::iter(changes).buffered(CHANGES_IN_FLIGHT);
         let mut refused = Vec::new();
         while let Some((name, outcome)) = outcomes.next().await {
@@ -99,13 +97,18 @@ impl<'a> Survey<'a> {
     }
 }
 
-fn is_the_servers_fault(error: &Error) -> bool {
-    use tidemill_core::Code;
-    error.is_retryable()
-        || matches!(
-            error.code,
-            Code::INTERNAL | Code::DAMAGED | Code::OUT_OF_MEMORY | Code::TIMED_OUT | Code::UNREACHABLE
-        )
+impl Destination {
+    /// Creates the supertable, or adds and widens what `spec` has more of. No write changes a schema in another way.
+    pub async fn grow(&self, spec: SupertableSpec) -> Result<()> {
+        let (cluster, database) = (&self.ingest.cluster, &self.database);
+        if !database.supertables.contains_key(&spec.name) {
+            let found = cluster.find_tables(database.vgroup_of(&spec.name), vec![spec.name.clone()]).await?;
+            if found.iter().any(Option::is_some) {
+                return Err(name_taken(&spec.name));
+            }
+        }
+        cluster.change_catalog(CatalogChange::GrowSupertable { database: database.name.clone(), spec }).await
+    }
 }
 
 fn name_taken(name: &str) -> Error {
@@ -167,20 +170,13 @@ impl Draft {
         Ok(())
     }
 
-    async fn apply(self, name: String, destination: &Destination) -> Result<()> {
-        let (cluster, database) = (&destination.ingest.cluster, &destination.database);
+    fn into_spec(self, name: String) -> SupertableSpec {
         let key = ColumnSpec::new(TIMESTAMP_COLUMN, DataType::Timestamp);
         let mut spec = SupertableSpec { name, columns: vec![key], ..SupertableSpec::default() };
-        if self.existing.is_none() {
-            let found = cluster.find_tables(database.vgroup_of(&spec.name), vec![spec.name.clone()]).await?;
-            if found.iter().any(Option::is_some) {
-                return Err(name_taken(&spec.name));
-            }
-        }
         for (role, column) in self.changes.list {
             (if role == Role::Tag { &mut spec.tags } else { &mut spec.columns }).push(column);
         }
-        cluster.change_catalog(CatalogChange::GrowSupertable { database: database.name.clone(), spec }).await
+        spec
     }
 }
 

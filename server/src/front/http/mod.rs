@@ -2,7 +2,7 @@
 //!
 //! Invariant: a connection is kept only if its last request was read to the end and its reply was whole.
 
-mod influx;
+mod agents;
 mod reply;
 mod request;
 mod rest;
@@ -123,17 +123,16 @@ async fn route(
     match segments[..] {
         ["rest", "sql"] if posts => rest::sql(front, connection, progress, request, None).await,
         ["rest", "sql", database] if posts => rest::sql(front, connection, progress, request, Some(database)).await,
-        ["influxdb", "v1", "write"] if posts => influx::write(front, connection, request).await,
         ["rest", "login", user, password] if reads => rest::login(front, connection, user, password).await,
         ["-", "ping"] if reads => ping(front, request),
         ["metrics"] if reads => reply::text(metrics::render()),
-        ["rest", "sql"] | ["rest", "sql", _] | ["influxdb", "v1", "write"] => wrong_method("POST"),
+        ["rest", "sql"] | ["rest", "sql", _] => wrong_method("POST"),
         ["rest", "login", _, _] | ["-", "ping"] | ["metrics"] => wrong_method("GET"),
-        _ => {
+        _ => agents::route(front, connection, progress, request, &segments).await.unwrap_or_else(|| {
             let error =
                 error!(BAD_PARAMETER, "no such route; POST SQL to /rest/sql and lines to /influxdb/v1/write?db=");
             rest::refuse(Refusal::new(StatusCode::NOT_FOUND, error), 0)
-        }
+        }),
     }
 }
 
