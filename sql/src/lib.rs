@@ -10,6 +10,7 @@ pub mod expr;
 pub mod listing;
 pub mod names;
 pub mod parser;
+mod prepare;
 mod query;
 mod session;
 mod show;
@@ -18,6 +19,7 @@ pub mod time;
 mod write;
 
 pub use backend::{BatchStream, BlockCursor, Cluster, Edges, Maintenance, NodeInfo, RunningQuery, Vnode};
+pub use prepare::{Parameterized, Prepared};
 pub use query::{Fragment, execute_fragment};
 pub use session::{Outcome, Rows, Session};
-pub use write::{ColumnInsert, TableRows};
+pub use write::{BoundTable, ColumnInsert, Conformer, Placeholder, PreparedInsert, TableRows};

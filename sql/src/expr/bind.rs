@@ -33,7 +33,9 @@ pub struct Binder {
 
 impl Binder {
     pub fn new(session: &Session, sql: &str, precision: Precision) -> Self {
-        let host = session.client.parse().map(|address: std::net::SocketAddr| address.ip().to_string());
+        // Labels may follow the address.
+        let address = session.client.split(' ').next().unwrap_or_default();
+        let host = address.parse().map(|address: std::net::SocketAddr| address.ip().to_string());
         Self {
             calendar: Calendar::new(precision, &session.zone),
             now_nanos: session.cluster.now_nanos(),

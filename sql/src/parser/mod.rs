@@ -8,6 +8,7 @@ mod expr;
 pub(crate) mod lexer;
 mod query;
 mod statement;
+pub(crate) mod template;
 #[cfg(test)]
 mod tests;
 

@@ -259,10 +259,12 @@ impl Cell<'_> {
         }
     }
 
-    /// The value of a tag, which is never a DECIMAL.
-    pub fn into_tag(self, data_type: DataType) -> Value {
+    pub fn into_value(self, data_type: DataType) -> Value {
         match (self, data_type.physical()) {
             (Self::Null, _) => Value::Null,
+            (Self::Bytes(bytes), Physical::Decimal) => {
+                Value::Decimal(i128::from_le_bytes(bytes[..].try_into().expect("a DECIMAL's cell has 16 bytes")))
+            }
             (Self::Bytes(bytes), _) => Value::Bytes(bytes.into_owned()),
             (Self::Word(word), Physical::Bool) => Value::Bool(word != 0),
             (Self::Word(word), Physical::UInt) => Value::UInt(word),

@@ -3,8 +3,10 @@
 //! Invariant: a statement's values are all converted before the first is sent, so a bad one writes nothing and creates
 //! no table. After that each vgroup commits on its own.
 
+mod bound;
 mod cell;
 mod columns;
+mod conform;
 mod delete;
 mod insert;
 mod known_tables;
@@ -12,6 +14,8 @@ mod layout;
 mod values;
 mod writer;
 
+pub use bound::{BoundTable, Placeholder, PreparedInsert};
 pub use columns::{ColumnInsert, TableRows};
+pub use conform::Conformer;
 pub(crate) use known_tables::forget_all as forget_known_tables;
 pub(crate) use values::ValueReader;

@@ -151,11 +151,11 @@ impl<'a> ValueReader<'a> {
         binder.constant(expr).map(|(value, data_type)| Given::from_value(value, data_type))
     }
 
-    /// The value that SET TAG gives a tag.
+    /// The value that SET TAG gives a tag, or a prepared INSERT a column that it does not bind.
     pub fn tag(&mut self, expr: &ast::Expr, tag: &ColumnDef, database: &Database) -> Result<Value> {
         self.local.precision = database.options.precision;
         let cell = self.evaluate(expr).and_then(|given| given.into_cell(&tag.name, tag.data_type, &mut self.local));
-        cell.map(|cell| cell.into_tag(tag.data_type)).map_err(|error| expr.span.locate(self.sql, error))
+        cell.map(|cell| cell.into_value(tag.data_type)).map_err(|error| expr.span.locate(self.sql, error))
     }
 
     /// The values that a USING clause gives. A tag that it leaves out is NULL.
@@ -208,7 +208,7 @@ pub(super) fn pack_tags<'a>(values: impl Iterator<Item = (&'a ColumnDef, &'a Cel
     for (tag, cell) in values {
         match cell {
             Cell::Bytes(bytes) => tags.push_bytes(tag.id, bytes),
-            _ => tags.push(tag.id, &cell.clone().into_tag(tag.data_type)),
+            _ => tags.push(tag.id, &cell.clone().into_value(tag.data_type)),
         }
     }
     tags

@@ -1,0 +1,62 @@
+//! Turns values of whatever type a client sent into the type of their column, by the rules of INSERT.
+
+use tidemill_core::runtime::yield_if_needed;
+use tidemill_core::{Column, DataType, Error, Field, Physical, Precision, Result, Value, geometry};
+
+use super::cell::Given;
+use super::insert::CELLS_PER_SLICE;
+use crate::Session;
+use crate::time::{Calendar, LocalTime};
+
+pub struct Conformer {
+    local: LocalTime,
+}
+
+impl Conformer {
+    /// `precision` is that of the database that is written to.
+    pub fn new(session: &Session, precision: Precision) -> Self {
+        Self { local: Calendar::new(precision, &session.zone).local_time() }
+    }
+
+    /// Appends values as INSERT would read them. An error comes with its row.
+    pub async fn convert(
+        &mut self,
+        (own_type, given): &(DataType, Column),
+        field: &Field,
+        out: &mut Column,
+    ) -> Result<(), (usize, Error)> {
+        for row in 0..given.len() {
+            out.push(&self.value(Given::from_column(given, row, *own_type), field).map_err(|error| (row, error))?);
+            if row % CELLS_PER_SLICE == CELLS_PER_SLICE - 1 {
+                yield_if_needed().await;
+            }
+        }
+        Ok(())
+    }
+
+    /// As [`Conformer::convert`], but values that are already held as the column holds them are copied as they are,
+    /// for the write to check. So bytes stay bytes even if their client calls them VARCHAR, as JDBC does.
+    pub(super) async fn append(&mut self, bound: &(DataType, Column), field: &Field, out: &mut Column) -> Result<()> {
+        let (given, physical) = (&bound.1, field.data_type.physical());
+        let needs_reading =
+            physical == Physical::Decimal || matches!(field.data_type, DataType::Geometry(_) | DataType::Json);
+        if given.physical() == physical && !needs_reading {
+            out.extend_from(given, 0..given.len());
+            return Ok(());
+        }
+        self.convert(bound, field, out).await.map_err(|(_, error)| error)
+    }
+
+    fn value(&mut self, given: Given, field: &Field) -> Result<Value> {
+        let given = match (given, field.data_type) {
+            (Given::Text(wkb), DataType::Geometry(_)) if geometry::shape_from_wkb(&wkb).is_some() => Given::Binary(wkb),
+            // The Python client sends an object's text as a JSON string.
+            (Given::Text(text), DataType::Json) => Given::Text(
+                serde_json::from_slice(&text).map_or(text.clone(), |inner: String| inner.into_bytes().into()),
+            ),
+            (given, _) => given,
+        };
+        let cell = given.into_cell(&field.name, field.data_type, &mut self.local)?;
+        Ok(cell.into_value(field.data_type))
+    }
+}
