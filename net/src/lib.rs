@@ -1,6 +1,7 @@
 //! Wire formats and the client driver.
 
 pub mod credentials;
+pub mod csv;
 pub mod driver;
 pub mod encoding;
 pub mod gzip;
@@ -12,3 +13,4 @@ pub mod opentsdb;
 pub mod point;
 pub mod prometheus;
 pub mod spelling;
+pub mod ws;
