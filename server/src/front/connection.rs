@@ -114,6 +114,11 @@ impl Connection {
         granted
     }
 
+    /// What all of this core's connections share.
+    pub fn request_memory_limit(&self) -> usize {
+        self.all.request_memory.limit()
+    }
+
     /// Counts memory that is already in use.
     pub fn charge(&self, bytes: usize) -> Reservation {
         self.all.request_memory.charge(bytes)

@@ -70,6 +70,16 @@ impl Front {
     }
 }
 
+/// Selects the database that a client named as it connected.
+pub async fn select_database(session: &mut Session, name: &str) -> Result<()> {
+    // USE is what knows every database, the system's own included.
+    let name = database_meant(session, name);
+    if name.contains('`') {
+        bail!(BAD_IDENTIFIER, "a database's name cannot hold a backquote");
+    }
+    session.execute(&format!("USE `{name}`")).await.map(drop)
+}
+
 /// The database that a client means by a name given outside SQL. It is exact if such a database exists, as one made
 /// by a line write may, and is otherwise read as SQL would read it.
 pub fn database_meant(session: &Session, name: &str) -> String {

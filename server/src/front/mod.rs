@@ -11,6 +11,8 @@ mod metrics;
 mod native;
 mod queries;
 mod schemaless;
+mod websocket;
+mod ws;
 
 use std::net::SocketAddr;
 use std::panic::AssertUnwindSafe;

@@ -99,12 +99,7 @@ async fn welcome(wire: &mut Wire<'_>) -> Result<(User, Session), Ending> {
         session.zone = native::find_zone(&name)?;
     }
     if let Some(name) = database {
-        // USE is what knows every database, the system's own included.
-        let name = login::database_meant(&session, &name);
-        if name.contains('`') {
-            bail!(BAD_IDENTIFIER, "a database's name cannot hold a backquote");
-        }
-        session.execute(&format!("USE `{name}`")).await?;
+        login::select_database(&mut session, &name).await?;
     }
     let (version, server_version) = (version.min(native::PROTOCOL_VERSION), env!("CARGO_PKG_VERSION").to_owned());
     wire.reply(&Reply::Welcome(Welcome { version, server_version, connection: connection.id }.into())).await?;

@@ -65,6 +65,20 @@ pub struct WriteOptions {
     pub table_name_key: Option<String>,
 }
 
+/// Reads the name that a client gives the unit of its timestamps.
+pub fn nanos_per_unit(precision: &str) -> Option<i64> {
+    match precision {
+        "h" => Some(3_600_000_000_000),
+        "m" => Some(60_000_000_000),
+        "s" | "second" => Some(1_000_000_000),
+        "ms" | "millisecond" => Some(1_000_000),
+        "u" | "us" | "\u{B5}" | "\u{B5}s" | "\u{3BC}" | "\u{3BC}s" | "microsecond" => Some(1_000),
+        "n" | "ns" | "nanosecond" => Some(1),
+        "auto" => Some(WriteOptions::UNIT_BY_MAGNITUDE),
+        _ => None,
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct WriteReport {
     pub stored_lines: u64,

@@ -7,6 +7,8 @@ mod reply;
 mod request;
 mod rest;
 mod transport;
+mod upgrade;
+mod upload;
 
 use std::cell::Cell;
 use std::convert::Infallible;
@@ -28,7 +30,8 @@ use self::reply::{RETRY_AFTER_SECONDS, Refusal, Reply};
 use self::request::Request;
 use self::transport::Transport;
 use super::connection::{BULK_BUFFER_BYTES, CONNECTION_BYTES, IDLE_MAX, STALL_MAX};
-use super::{Connection, Front, metrics};
+use super::websocket::{self, Speaker};
+use super::{Connection, Front, metrics, ws};
 
 /// The request line and all headers.
 const HEAD_BYTES_MAX: usize = 64 << 10;
@@ -43,6 +46,8 @@ struct Progress {
     body_unread: Cell<bool>,
     /// A reply failed midway: send what is buffered, then hang up without ending it.
     broken: Cell<bool>,
+    /// Takes over the socket once a WebSocket's handshake is answered.
+    speaker: Cell<Option<Speaker>>,
 }
 
 pub async fn serve(front: &Rc<Front>, connection: &Rc<Connection>, mut socket: Box<dyn Socket>) {
@@ -73,6 +78,9 @@ pub async fn serve(front: &Rc<Front>, connection: &Rc<Connection>, mut socket: B
         Ok(())
     };
     let outcome = conversing.or(abandoned).await;
+    if let (Ok(()), Some(speaker)) = (&outcome, progress.speaker.take()) {
+        return websocket::serve(front, connection, socket, speaker).boxed_local().await;
+    }
     if progress.body_unread.get() || outcome.is_err_and(|fault| fault.is_parse()) {
         front.connections.linger(socket.as_mut()).await;
     }
@@ -124,6 +132,10 @@ async fn route(
         ["rest", "sql"] if posts => rest::sql(front, connection, progress, request, None).await,
         ["rest", "sql", database] if posts => rest::sql(front, connection, progress, request, Some(database)).await,
         ["rest", "login", user, password] if reads => rest::login(front, connection, user, password).await,
+        ["rest", "upload"] if posts => upload::csv(front, connection, request).boxed_local().await,
+        ["rest", "upload"] => wrong_method("POST"),
+        ["ws"] if method == Method::GET => upgrade::accept(progress, request, ws::speak),
+        ["ws"] => wrong_method("GET"),
         ["-", "ping"] if reads => ping(front, request),
         ["metrics"] if reads => reply::text(metrics::render()),
         ["rest", "sql"] | ["rest", "sql", _] => wrong_method("POST"),

@@ -88,13 +88,13 @@ pub fn refuse(refusal: Refusal, timing_nanos: u64) -> Reply {
     reply::json(refusal.status.unwrap_or(StatusCode::OK), Body::whole(body))
 }
 
-fn nanos_since(clock: &dyn Clock, started_nanos: i64) -> u64 {
+pub fn nanos_since(clock: &dyn Clock, started_nanos: i64) -> u64 {
     (clock.now_nanos() - started_nanos).max(0) as u64
 }
 
 /// How the client wants its result written.
-struct Style {
-    zone: TimeZone,
+pub struct Style {
+    pub zone: TimeZone,
     shape: RowShape,
     gzip: bool,
     timing: bool,
@@ -103,7 +103,7 @@ struct Style {
 
 impl Style {
     /// Also applies the parameters that concern the session.
-    fn requested(request: &Request, session: &mut Session, started_nanos: i64) -> Result<Self, Refusal> {
+    pub fn requested(request: &Request, session: &mut Session, started_nanos: i64) -> Result<Self, Refusal> {
         // A `+` that was not escaped arrives as a space, which no zone's name has.
         let find_zone = |name: &str| TimeZone::get(&name.replace(' ', "+")).ok();
         let zone = |parameter| request.parsed(parameter, "an IANA time zone such as Asia/Shanghai", find_zone);
@@ -126,6 +126,24 @@ impl Style {
             started_nanos,
         })
     }
+
+    /// The whole reply to a write.
+    pub fn affected(&self, clock: &dyn Clock, rows: u64) -> Reply {
+        let mut body = Vec::new();
+        let timing_nanos = self.timing.then(|| nanos_since(clock, self.started_nanos));
+        self.begin_affected(rows, &mut body).end(timing_nanos, &[], &mut body);
+        reply::json(StatusCode::OK, Body::whole(body))
+    }
+
+    fn begin(&self, fields: &[Field], precision: Precision, out: &mut Vec<u8>) -> ResultWriter {
+        ResultWriter::begin(fields, precision, self.zone.clone(), self.shape, out)
+    }
+
+    fn begin_affected(&self, rows: u64, out: &mut Vec<u8>) -> ResultWriter {
+        let mut writer = self.begin(&[Field::new("affected_rows", DataType::Int)], Precision::Millis, out);
+        writer.rows(&Batch::new(vec![Values::UInt(vec![rows]).into()], 1), 0, PIECE_BYTES, out);
+        writer
+    }
 }
 
 struct Statement {
@@ -133,17 +151,28 @@ struct Statement {
     memory: Reservation,
 }
 
-async fn read_statement(connection: &Connection, request: &mut Request) -> Result<Statement, Refusal> {
+/// A body after inflating, and the memory that it holds.
+pub async fn read_whole(
+    connection: &Connection,
+    request: &mut Request,
+    bytes_max: usize,
+    too_long: fn() -> Error,
+) -> Result<(Vec<u8>, Reservation), Refusal> {
     let declared_bytes = request.body.declared_bytes() as usize;
     let (mut bytes, mut memory) = (Vec::new(), connection.charge(0));
     let gather = async |piece: &[u8]| {
-        // All that was declared is taken at once, lest several half-read statements wait for each other.
+        // All that was declared is taken at once, lest several half-read bodies wait for each other.
         connection.admit(&mut memory, declared_bytes.max(bytes.len() + piece.len())).await?;
         bytes.reserve(memory.bytes() - bytes.len());
         bytes.extend_from_slice(piece);
         Ok(())
     };
-    request.read_body(STATEMENT_BYTES_MAX, statement_too_long, gather).await?;
+    request.read_body(bytes_max, too_long, gather).await?;
+    Ok((bytes, memory))
+}
+
+async fn read_statement(connection: &Connection, request: &mut Request) -> Result<Statement, Refusal> {
+    let (bytes, memory) = read_whole(connection, request, STATEMENT_BYTES_MAX, statement_too_long).await?;
     let bad_request = |error| Refusal::new(StatusCode::BAD_REQUEST, error);
     let text = encoding::decode(&bytes).map_err(bad_request)?.into_owned();
     if text.trim().is_empty() {
@@ -189,17 +218,10 @@ async fn write_result(
     style: &Style,
     output: &mut Output,
 ) -> Result<(ResultWriter, Vec<String>)> {
-    let begin = |fields: &[Field], precision, out: &mut Vec<u8>| {
-        ResultWriter::begin(fields, precision, style.zone.clone(), style.shape, out)
-    };
     match session.execute(sql).await? {
-        Outcome::Affected { rows, warnings } => {
-            let mut writer = begin(&[Field::new("affected_rows", DataType::Int)], Precision::Millis, &mut output.text);
-            writer.rows(&Batch::new(vec![Values::UInt(vec![rows]).into()], 1), 0, PIECE_BYTES, &mut output.text);
-            Ok((writer, warnings))
-        }
+        Outcome::Affected { rows, warnings } => Ok((style.begin_affected(rows, &mut output.text), warnings)),
         Outcome::Rows(mut rows) => {
-            let mut writer = begin(&rows.fields, rows.precision, &mut output.text);
+            let mut writer = style.begin(&rows.fields, rows.precision, &mut output.text);
             while let Some(batch) = rows.batches.try_next().await? {
                 let mut next_row = 0;
                 while next_row < batch.rows {

@@ -7,7 +7,7 @@ use tidemill_core::{Code, bail, error};
 
 use super::Call;
 use crate::front::http::reply::{self, Body, Refusal, Reply};
-use crate::ingest::{Format, WriteOptions, WriteReport};
+use crate::ingest::{Format, WriteOptions, WriteReport, nanos_per_unit};
 
 /// The release of InfluxDB whose routes are most like ours: it has both `/query` and `/api/v2/write`.
 const VERSION: &str = concat!("1.8.10-tidemill-", env!("CARGO_PKG_VERSION"));
@@ -43,19 +43,6 @@ fn options(call: &Call, api: Api) -> Result<WriteOptions, Refusal> {
     let default_unit = if api == Api::Three { WriteOptions::UNIT_BY_MAGNITUDE } else { 1 };
     let unit = request.parsed("precision", "h, m, s, ms, us, ns or auto", nanos_per_unit)?;
     Ok(WriteOptions { nanos_per_unit: unit.unwrap_or(default_unit), ..call.write_options(database.to_owned())? })
-}
-
-fn nanos_per_unit(precision: &str) -> Option<i64> {
-    match precision {
-        "h" => Some(3_600_000_000_000),
-        "m" => Some(60_000_000_000),
-        "s" | "second" => Some(1_000_000_000),
-        "ms" | "millisecond" => Some(1_000_000),
-        "u" | "us" | "\u{B5}" | "\u{B5}s" | "\u{3BC}" | "\u{3BC}s" | "microsecond" => Some(1_000),
-        "n" | "ns" | "nanosecond" => Some(1),
-        "auto" => Some(WriteOptions::UNIT_BY_MAGNITUDE),
-        _ => None,
-    }
 }
 
 pub fn ping() -> Reply {
