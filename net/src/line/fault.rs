@@ -22,6 +22,7 @@ pub enum Fault {
     NotFinite,
     NotWhole,
     OutOfRange(Kind),
+    TimeOutOfRange,
     /// More text may yet close the string.
     OpenString,
     StrayQuote,
@@ -50,6 +51,7 @@ impl fmt::Display for Fault {
             Self::NotFinite => write!(out, "NaN and infinity cannot be stored; leave the field out"),
             Self::NotWhole => write!(out, "an integer has only digits; drop the suffix to write a float"),
             Self::OutOfRange(kind) => write!(out, "the value does not fit {}; use a wider type", kind.data_type()),
+            Self::TimeOutOfRange => write!(out, "the time is not between 1678 and 2262; give it in microseconds"),
             Self::OpenString => write!(out, "the string has no closing quote within {LINE_BYTES_MAX} bytes"),
             Self::StrayQuote => write!(out, "the string lacks its closing quote, or holds a quote that is not `\\\"`"),
             Self::BadString { problem, .. } => match problem {

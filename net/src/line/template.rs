@@ -55,14 +55,17 @@ pub struct Template {
 }
 
 impl Template {
-    /// From the line whose first field the cursor is at. `None` if a field is a string or is malformed.
+    /// From the line whose first field the cursor is at. `None` if a field is a string or a time, or is malformed.
     pub fn learn(mut cursor: Cursor) -> Option<Self> {
         let (mut steps, mut text) = (Vec::new(), Vec::new());
         loop {
             let field = cursor.rest();
             let (key, spelled) = field.split_at_checked(find_unescaped(field, KEY_SPECIALS) + 1)?;
             cursor.key().ok()?;
-            let kind = cursor.value(&mut Vec::new()).ok().filter(|value| !value.kind.is_string())?.kind;
+            let kind = cursor.value(&mut Vec::new()).ok()?.kind;
+            if kind.is_string() || kind == Kind::Timestamp {
+                return None;
+            }
             let spelled = &spelled[..spelled.len() - cursor.rest().len()];
             text.extend_from_slice(key);
             let (start, more) = text.split_at(text.len().min(LITERAL_BYTES_MAX));

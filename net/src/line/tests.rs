@@ -26,6 +26,7 @@ fn a_spelling_gives_the_type_and_value() {
         ("255u8", Kind::U8, 255),
         ("65535u16", Kind::U16, 65535),
         ("1u32", Kind::U32, 1),
+        ("-5t", Kind::Timestamp, -5000i64 as u64),
         ("tRuE", Kind::Bool, 1),
         ("F", Kind::Bool, 0),
     ];

@@ -18,6 +18,8 @@ pub enum Kind {
     U64,
     F32,
     F64,
+    /// QuestDB's addition.
+    Timestamp,
     VarChar,
     NChar,
     VarBinary,
@@ -25,7 +27,7 @@ pub enum Kind {
 }
 
 /// Each kind with its column type and an example of its spelling, in the order of their declaration.
-const KINDS: [(Kind, DataType, &str); 15] = [
+const KINDS: [(Kind, DataType, &str); 16] = [
     (Kind::Bool, DataType::Bool, "true"),
     (Kind::I8, DataType::TinyInt, "1i8"),
     (Kind::I16, DataType::SmallInt, "1i16"),
@@ -37,6 +39,7 @@ const KINDS: [(Kind, DataType, &str); 15] = [
     (Kind::U64, DataType::UBigInt, "1u"),
     (Kind::F32, DataType::Float, "1.5f32"),
     (Kind::F64, DataType::Double, "1.5"),
+    (Kind::Timestamp, DataType::Timestamp, "1767225600000000t"),
     (Kind::VarChar, DataType::VarChar(0), "\"text\""),
     (Kind::NChar, DataType::NChar(0), "L\"text\""),
     (Kind::VarBinary, DataType::VarBinary(0), "B\"\\x01ff\""),
@@ -72,7 +75,8 @@ impl Kind {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct FieldValue {
     pub kind: Kind,
-    /// The integer, the boolean as 0 or 1, the bits of the `f64`, or the string's length in bytes.
+    /// The integer, the boolean as 0 or 1, the bits of the `f64`, the time in nanoseconds, or the
+    /// string's length in bytes.
     pub word: u64,
 }
 
@@ -259,6 +263,7 @@ fn number(token: &[u8]) -> Result<FieldValue, Fault> {
         Some((b'u', b"32")) => Kind::U32,
         Some((b'u', b"16")) => Kind::U16,
         Some((b'u', b"8")) => Kind::U8,
+        Some((b't', b"")) => return microseconds(digits),
         _ => return Err(Fault::BadValue),
     };
     let word = match kind.data_type().integer_range() {
@@ -271,6 +276,12 @@ fn number(token: &[u8]) -> Result<FieldValue, Fault> {
         None => double.is_finite().then(|| double.to_bits()),
     };
     Ok(FieldValue { kind, word: word.ok_or(Fault::OutOfRange(kind))? })
+}
+
+fn microseconds(digits: &[u8]) -> Result<FieldValue, Fault> {
+    let micros = str::from_utf8(digits).ok().and_then(|digits| digits.parse::<i128>().ok()).ok_or(Fault::NotWhole)?;
+    let nanos = i64::try_from(micros.saturating_mul(1000)).map_err(|_| Fault::TimeOutOfRange)?;
+    Ok(FieldValue { kind: Kind::Timestamp, word: nanos as u64 })
 }
 
 fn string<'a>(kind: Kind, quoted: &'a [u8], strings: &mut Vec<u8>) -> Result<(FieldValue, &'a [u8]), Fault> {

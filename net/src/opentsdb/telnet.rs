@@ -39,6 +39,9 @@ fn point(line: &str) -> Result<Point<'_>> {
     let nanos = nanos(timestamp)?;
     let (mut cursor, mut string) = (Cursor::new(rest.as_bytes()), Vec::new());
     let value = cursor.value(&mut string).map_err(|fault| refusal(rest.as_bytes(), fault))?;
+    if value.kind == Kind::Timestamp {
+        return Err(refusal(rest.as_bytes(), Fault::BadValue));
+    }
     if cursor.another_field() {
         bail!(BAD_LINE, "at `{}`: a point has one value, with a dot before its decimals; {SHAPE}", excerpt(rest));
     }

@@ -52,7 +52,7 @@ impl Measurement {
         let field = |(position, column): (usize, &ColumnDef)| Field {
             column: column.id,
             physical: column.data_type.physical(),
-            kind: Kind::of(column.data_type),
+            kind: Kind::of(column.data_type).filter(|_| position > 0),
             length: column.data_type.length().unwrap_or(0),
             key: KeyPattern::new(&column.name),
             next: Cell::new(((position + 1) % schema.columns.len()) as u32),

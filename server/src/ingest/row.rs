@@ -2,7 +2,7 @@
 
 use tidemill_core::write::{SectionBuilder, TableSlot};
 use tidemill_core::{ColumnId, Physical};
-use tidemill_net::line::Cursor;
+use tidemill_net::line::{Cursor, Kind};
 
 use super::measurement::Measurement;
 use super::timestamps::TimeRule;
@@ -35,14 +35,19 @@ impl Row {
                 measurement.note_hit();
                 cursor
             }
-            None => self.read_each_field(fields, measurement)?,
+            None => self.read_each_field(fields, measurement, times)?,
         };
         self.timestamp = times.ticks(cursor.end().ok()?)?;
         Some(cursor)
     }
 
     #[inline(never)]
-    fn read_each_field<'a>(&mut self, fields: Cursor<'a>, measurement: &Measurement) -> Option<Cursor<'a>> {
+    fn read_each_field<'a>(
+        &mut self,
+        fields: Cursor<'a>,
+        measurement: &Measurement,
+        times: &TimeRule,
+    ) -> Option<Cursor<'a>> {
         self.words.clear();
         let (mut cursor, mut field) = (fields, measurement.line_start());
         loop {
@@ -51,7 +56,12 @@ impl Row {
             if Some(value.kind) != field.kind || (value.kind.is_string() && value.word > field.length.into()) {
                 return None;
             }
-            self.words.push(value.word);
+            let is_time = value.kind == Kind::Timestamp;
+            self.words.push(if is_time {
+                times.precision.ticks_from_nanos(value.word as i64) as u64
+            } else {
+                value.word
+            });
             self.columns.push((field.column, field.physical));
             if !cursor.another_field() {
                 measurement.note_miss(fields, self.columns.iter().copied());

@@ -131,6 +131,10 @@ impl Draft {
         if role == Role::Tag && len > limits::TAG_LENGTH_MAX as usize {
             bail!(VALUE_TOO_LONG, "{} has more than {} bytes; make it a field", shown(), limits::TAG_LENGTH_MAX);
         }
+        let key = self.existing.as_ref().map_or(TIMESTAMP_COLUMN, |found| &found.supertable.schema.columns[0].name);
+        if role == Role::Column && name == key {
+            bail!(BAD_LINE, "{} takes no value, since its column is TIMESTAMP and the key; use another name", shown());
+        }
         let data_type = match needs.find(name).or_else(|| self.find(name)) {
             None => given,
             Some((known, _)) if known != role => {

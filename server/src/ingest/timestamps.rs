@@ -12,7 +12,7 @@ pub(super) struct TimeRule {
     /// Where the tick is the coarser: 1, a thousand or a million. 0 where each timestamp shows its own unit.
     units_per_tick: i64,
     nanos_per_unit: i64,
-    precision: Precision,
+    pub precision: Precision,
     now_nanos: i64,
     live: TimeRange,
 }

@@ -110,3 +110,15 @@ fn influxdb_3_loaders_list_drop_and_create() {
     assert_status(&send("DELETE", "db=a,b", ""), 200);
     assert_status(&send("DELETE", "db=a,b", ""), 404);
 }
+
+#[test]
+fn questdbs_time_fields_are_stored_in_the_databases_precision() {
+    let server = Server::start();
+    server.sql("CREATE DATABASE d PRECISION 'ms' KEEP 36500");
+    server.write("d", (0..100).map(|row| format!("m seen=1767225600123456t {row}000000\n")).collect::<String>());
+    assert_eq!(server.sql("SELECT seen, count(*) FROM d.m GROUP BY seen"), json!([["2026-01-01T00:00:00.123Z", 100]]));
+    for (line, cause) in [("m _ts=1t", "key"), ("n _ts=1t", "key"), ("m seen=1.5t", "digits"), ("m seen=1i", "000t")] {
+        assert_refused(&server.try_write("d", line), 400, cause);
+    }
+    assert_refused(&server.try_write("d", "m seen=1767225600123456789t"), 400, "microseconds");
+}
