@@ -1,5 +1,6 @@
 //! The routes of InfluxDB's, OpenTSDB's and Prometheus's agents, end to end.
 
+pub mod fuzzed;
 mod influx;
 mod opentsdb;
 mod prometheus;
