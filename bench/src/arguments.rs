@@ -51,10 +51,16 @@ pub struct Arguments {
     /// By default $TIDEMILL_PASSWORD, else taosdata.
     #[arg(short, long)]
     pub(crate) password: Option<String>,
+    /// Use TLS, and believe this machine's certificate authorities. An https:// --url implies it.
+    #[arg(long)]
+    pub(crate) tls: bool,
+    /// Use TLS, and believe the certificates in this PEM file.
+    #[arg(long, value_name = "FILE")]
+    pub(crate) tls_ca: Option<PathBuf>,
     /// How rows are sent.
     #[arg(short = 'I', long, value_enum, default_value_t = Interface::Native)]
     pub(crate) interface: Interface,
-    /// POST line protocol with nanosecond timestamps to exactly this http:// URL. Nothing is dropped or created.
+    /// POST line protocol with nanosecond timestamps to exactly this URL. Nothing is dropped or created.
     #[arg(long, conflicts_with_all = [
         "host", "port", "http_port", "interface", "database", "vgroups", "replica", "database_options", "aggregates"
     ])]

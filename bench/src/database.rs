@@ -9,6 +9,7 @@ use tidemill_net::driver::{Client, Settings};
 use crate::Failure;
 use crate::arguments::Arguments;
 use crate::encoder::{Syntax, literal};
+use crate::sink::Node;
 use crate::workload::Workload;
 
 /// A CREATE TABLE is sent once it is this long.
@@ -17,9 +18,9 @@ const STATEMENT_BYTES: usize = 256 << 10;
 const KEEP_DAYS: u32 = 36_500;
 
 /// Drops the database, with the user's consent if it exists, and creates it anew.
-pub fn recreate(settings: &Settings, arguments: &Arguments) -> Result<Client, Failure> {
+pub fn recreate(node: &Node, arguments: &Arguments) -> Result<Client, Failure> {
     let name = &arguments.database;
-    let mut client = Client::connect(&Settings { database: None, ..settings.clone() })?;
+    let mut client = Client::connect_with(&Settings { database: None, ..node.settings.clone() }, node.trust.as_ref())?;
     let options = arguments.database_options.as_deref().unwrap_or_default();
     let names_option =
         |name| options.split(|letter: char| !letter.is_alphabetic()).any(|word| word.eq_ignore_ascii_case(name));
@@ -76,8 +77,8 @@ pub fn create_tables(client: &mut Client, workload: &Workload, tables: u32) -> R
     Ok(())
 }
 
-pub fn time_aggregates(settings: &Settings, workload: &Workload) -> Result<(), Failure> {
-    let mut client = Client::connect(settings)?;
+pub fn time_aggregates(node: &Node, workload: &Workload) -> Result<(), Failure> {
+    let mut client = node.connect()?;
     let numeric = workload.columns.iter().find(|column| column.data_type.is_numeric());
     let calls =
         numeric.into_iter().flat_map(|column| ["avg", "max", "last"].map(|call| format!("{call}(`{}`)", column.name)));

@@ -18,22 +18,25 @@ use std::time::Instant;
 use indicatif::{ProgressBar, ProgressState, ProgressStyle};
 use tidemill_net::credentials::Credentials;
 use tidemill_net::driver::Settings;
+use tidemill_net::tls::Trust;
 
 pub use self::arguments::Arguments;
 use self::arguments::Interface;
 use self::encoder::{Syntax, TextEncoder};
 use self::report::{Report, Tally};
-use self::sink::{Endpoint, PATIENCE};
+use self::sink::{Endpoint, Node, PATIENCE};
 use self::workload::Workload;
 use self::writer::{Job, Route, Writer};
 
 type Failure = Box<dyn std::error::Error + Send + Sync>;
 
 pub fn run(arguments: Arguments) -> Result<(), Failure> {
-    let (workload, settings) = (Workload::new(&arguments)?, settings(&arguments));
-    let route = route(&arguments, &workload, &settings)?;
+    let wants_tls = arguments.tls || arguments.url.as_ref().is_some_and(|url| url.starts_with("https://"));
+    let trust = Trust::from_flags(wants_tls, arguments.tls_ca.as_deref())?;
+    let (workload, node) = (Workload::new(&arguments)?, Node { settings: settings(&arguments), trust });
+    let route = route(&arguments, &workload, &node)?;
     if arguments.url.is_none() && !arguments.insert_only {
-        let mut client = database::recreate(&settings, &arguments)?;
+        let mut client = database::recreate(&node, &arguments)?;
         // Line protocol makes its own tables.
         if !matches!(arguments.interface, Interface::Line | Interface::LineHttp) {
             database::create_tables(&mut client, &workload, arguments.tables)?;
@@ -46,7 +49,7 @@ pub fn run(arguments: Arguments) -> Result<(), Failure> {
         std::fs::write(path, json).map_err(|fault| format!("cannot write {}: {fault}", path.display()))?;
     }
     if arguments.aggregates {
-        database::time_aggregates(&settings, &workload)?;
+        database::time_aggregates(&node, &workload)?;
     }
     Ok(())
 }
@@ -66,28 +69,35 @@ fn settings(arguments: &Arguments) -> Settings {
     }
 }
 
-fn route<'a>(arguments: &Arguments, workload: &'a Workload, settings: &Settings) -> Result<Route<'a>, Failure> {
+fn route<'a>(arguments: &Arguments, workload: &'a Workload, node: &Node) -> Result<Route<'a>, Failure> {
     let Arguments { host, http_port, database, gzip, .. } = arguments;
     let encoder = |syntax| TextEncoder::new(workload, syntax);
     let http = |url, syntax| {
         let mut headers = arguments.header.clone();
         if arguments.url.is_none() || arguments.user.is_some() || arguments.password.is_some() {
-            let credentials = Credentials::new(&settings.user, &settings.password);
+            let credentials = Credentials::new(&node.settings.user, &node.settings.password);
             headers.push(("Authorization".to_owned(), format!("Basic {}", credentials.to_basic())));
         }
-        Route::Http(Endpoint { url, headers, gzip: *gzip, is_rest: syntax == Syntax::Sql }, encoder(syntax))
+        Route::Http(
+            Endpoint { url, headers, trust: node.trust.clone(), gzip: *gzip, is_rest: syntax == Syntax::Sql },
+            encoder(syntax),
+        )
     };
-    let origin =
-        if host.contains(':') { format!("http://[{host}]:{http_port}") } else { format!("http://{host}:{http_port}") };
+    let scheme = if node.trust.is_some() { "https" } else { "http" };
+    let origin = if host.contains(':') {
+        format!("{scheme}://[{host}]:{http_port}")
+    } else {
+        format!("{scheme}://{host}:{http_port}")
+    };
     Ok(match (&arguments.url, arguments.interface) {
-        (Some(url), _) if url.starts_with("http://") => http(url.clone(), Syntax::Lines),
-        (Some(_), _) => return Err("--url must start with http://; TLS is not supported".into()),
+        (Some(url), _) if url.starts_with(&format!("{scheme}://")) => http(url.clone(), Syntax::Lines),
+        (Some(_), _) => return Err("--url must start with http://, or with https:// for TLS".into()),
         (_, Interface::LineHttp) => http(format!("{origin}/influxdb/v1/write?db={database}"), Syntax::Lines),
         (_, Interface::Rest) => http(format!("{origin}/rest/sql/{database}"), Syntax::Sql),
         _ if *gzip => return Err("--gzip is for HTTP; add --url, -I line-http or -I rest".into()),
-        (_, Interface::Native) => Route::Columns(settings.clone()),
-        (_, Interface::Sql) => Route::NativeSql(settings.clone(), encoder(Syntax::Sql)),
-        (_, Interface::Line) => Route::NativeLines(settings.clone(), encoder(Syntax::Lines)),
+        (_, Interface::Native) => Route::Columns(node.clone()),
+        (_, Interface::Sql) => Route::NativeSql(node.clone(), encoder(Syntax::Sql)),
+        (_, Interface::Line) => Route::NativeLines(node.clone(), encoder(Syntax::Lines)),
     })
 }
 

@@ -8,8 +8,10 @@ use std::time::Duration;
 
 use tidemill_core::{Code, Error};
 use tidemill_net::driver::{Client, Outcome, Prepared, Settings};
+use tidemill_net::tls::{self, Trust};
 use ureq::SendBody;
 use ureq::http::{Response, StatusCode};
+use ureq::tls::{Certificate, TlsConfig};
 
 /// How long a request may go unanswered, or be put off by a busy server, before it counts as failed.
 pub const PATIENCE: Duration = Duration::from_secs(300);
@@ -29,19 +31,32 @@ impl From<Error> for Setback {
     }
 }
 
+/// A node's native port, and how to get in.
+#[derive(Clone)]
+pub struct Node {
+    pub settings: Settings,
+    pub trust: Option<Trust>,
+}
+
+impl Node {
+    pub fn connect(&self) -> Result<Client, Error> {
+        Client::connect_with(&self.settings, self.trust.as_ref())
+    }
+}
+
 pub struct NativeSink {
-    settings: Settings,
+    node: Node,
     client: Client,
 }
 
 impl NativeSink {
-    pub fn connect(settings: Settings) -> Result<Self, Error> {
-        Ok(Self { client: Client::connect(&settings)?, settings })
+    pub fn connect(node: Node) -> Result<Self, Error> {
+        Ok(Self { client: node.connect()?, node })
     }
 
     pub fn send(&mut self, request: &Prepared) -> Result<(), Setback> {
         if self.client.is_closed() {
-            self.client = Client::connect(&self.settings)?;
+            self.client = self.node.connect()?;
         }
         match self.client.send(request)? {
             Outcome::Written(written) if written.refused_lines > 0 => {
@@ -62,6 +77,7 @@ impl NativeSink {
 pub struct Endpoint {
     pub url: String,
     pub headers: Vec<(String, String)>,
+    pub trust: Option<Trust>,
     pub gzip: bool,
     /// TDengine's REST interface reports errors in the body of a 200.
     pub is_rest: bool,
@@ -76,7 +92,10 @@ impl HttpSink {
     pub fn new(endpoint: Endpoint) -> Self {
         // A proxy or a redirect would be measured along with the server, and would be shown the credentials.
         let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).max_redirects(0);
-        let config = config.timeout_connect(Some(Duration::from_secs(10)));
+        let authorities = endpoint.trust.iter().flat_map(Trust::authorities);
+        let roots = authorities.map(|authority| Certificate::from_der(authority).to_owned());
+        let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(tls::provider()).root_certs(roots.into());
+        let config = config.tls_config(tls.build()).timeout_connect(Some(Duration::from_secs(10)));
         let config = config.timeout_send_body(Some(PATIENCE)).timeout_recv_response(Some(PATIENCE));
         Self { endpoint, agent: config.timeout_recv_body(Some(PATIENCE)).build().into() }
     }
@@ -86,7 +105,7 @@ impl HttpSink {
     }
 
     pub fn send(&self, length: usize, mut body: impl Read) -> Result<(), Setback> {
-        let Endpoint { url, headers, gzip, is_rest } = &self.endpoint;
+        let Endpoint { url, headers, gzip, is_rest, .. } = &self.endpoint;
         let mut request =
             self.agent.post(url).content_type("text/plain; charset=utf-8").header("Content-Length", length);
         request = headers.iter().fold(request, |request, (name, value)| request.header(name, value));

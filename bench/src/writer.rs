@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use indicatif::ProgressBar;
 use tidemill_core::Precision;
-use tidemill_net::driver::{Prepared, Settings};
+use tidemill_net::driver::Prepared;
 use tidemill_net::gzip::Deflater;
 use tidemill_net::native::Lines;
 
@@ -15,14 +15,14 @@ use crate::arguments::{Arguments, Kind};
 use crate::encoder::{self, Keys, TextEncoder};
 use crate::generator::{Generator, Row};
 use crate::report::Tally;
-use crate::sink::{Endpoint, HttpSink, NativeSink, PATIENCE, Setback};
+use crate::sink::{Endpoint, HttpSink, NativeSink, Node, PATIENCE, Setback};
 use crate::workload::Workload;
 
 /// In what form rows go where.
 pub enum Route<'a> {
-    Columns(Settings),
-    NativeSql(Settings, TextEncoder<'a>),
-    NativeLines(Settings, TextEncoder<'a>),
+    Columns(Node),
+    NativeSql(Node, TextEncoder<'a>),
+    NativeLines(Node, TextEncoder<'a>),
     Http(Endpoint, TextEncoder<'a>),
 }
 
@@ -75,11 +75,11 @@ pub struct Writer<'a> {
 impl<'a> Writer<'a> {
     pub fn connect(job: &'a Job<'a>, tables: Range<u32>) -> Result<Self, Failure> {
         let text = |encoder: &'a TextEncoder| Text { encoder, keys: encoder.keys(tables.clone()), buffer: Vec::new() };
-        let connect = |settings: &Settings| NativeSink::connect(settings.clone());
+        let connect = |node: &Node| NativeSink::connect(node.clone());
         let channel = match &job.route {
-            Route::Columns(settings) => Channel::Columns(connect(settings)?),
-            Route::NativeSql(settings, encoder) => Channel::NativeSql(connect(settings)?, text(encoder)),
-            Route::NativeLines(settings, encoder) => Channel::NativeLines(connect(settings)?, text(encoder)),
+            Route::Columns(node) => Channel::Columns(connect(node)?),
+            Route::NativeSql(node, encoder) => Channel::NativeSql(connect(node)?, text(encoder)),
+            Route::NativeLines(node, encoder) => Channel::NativeLines(connect(node)?, text(encoder)),
             Route::Http(endpoint, encoder) => Channel::Http(HttpSink::new(endpoint.clone()), text(encoder)),
         };
         let (request_rows, interlace) = match job.workload.kind {

@@ -23,6 +23,7 @@ use tidemill_core::frame::{self, Frame, FrameError, HEADER_BYTES};
 use tidemill_core::{Batch, Error, Result, bail, error};
 
 use crate::native::{self, Affected, Heading, Insert, Lines, Login, Reply, Request, Statement, Welcome, Written};
+use crate::tls::{Stream, Trust};
 
 /// How often a client that is waiting looks at its deadline and its interruption.
 const WAKE_INTERVAL: Duration = Duration::from_millis(100);
@@ -103,10 +104,20 @@ pub struct Client {
 
 impl Client {
     pub fn connect(settings: &Settings) -> Result<Self> {
+        Self::connect_with(settings, None)
+    }
+
+    /// With TLS if `trust` is given, in which case the server's certificate must name the settings' host.
+    pub fn connect_with(settings: &Settings, trust: Option<&Trust>) -> Result<Self> {
         let Settings { host, port, user, password, database, zone, connect_timeout, reply_timeout } = settings.clone();
         let stream = open(&host, port, connect_timeout, reply_timeout).map_err(|fault| {
             error!(UNREACHABLE, "cannot connect to {host}:{port}: {fault}; check that `tidemill serve` listens there")
         })?;
+        let stream = match trust {
+            Some(trust) => Stream::encrypted(stream, &host, trust, connect_timeout)
+                .map_err(|fault| error!(UNREACHABLE, "cannot connect to {host}:{port}: {fault}"))?,
+            None => Stream::Plain(stream),
+        };
         let stream = Some(BufReader::with_capacity(64 << 10, stream));
         let mut link = Link { stream, timeout: Some(connect_timeout), interrupted: None, cancelled: false };
         let login = Login { version: native::PROTOCOL_VERSION, user, password, database: database.clone(), zone };
@@ -249,7 +260,7 @@ fn unexpected_reply() -> Error {
 /// Frames to and from the server.
 struct Link {
     /// `None` once it has failed.
-    stream: Option<BufReader<TcpStream>>,
+    stream: Option<BufReader<Stream>>,
     timeout: Option<Duration>,
     interrupted: Option<Box<dyn Fn() -> bool + Send>>,
     /// Whether the current request has been cancelled.
@@ -258,7 +269,8 @@ struct Link {
 
 impl Link {
     fn send(&mut self, request: &Frame<Request>) -> Result<()> {
-        let written = self.stream()?.get_mut().write_all(request.as_bytes());
+        let stream = self.stream()?.get_mut();
+        let written = stream.write_all(request.as_bytes()).and_then(|()| stream.flush());
         written.map_err(|fault| self.lost(&fault))
     }
 
@@ -306,7 +318,7 @@ impl Link {
         Ok(())
     }
 
-    fn stream(&mut self) -> Result<&mut BufReader<TcpStream>> {
+    fn stream(&mut self) -> Result<&mut BufReader<Stream>> {
         self.stream.as_mut().ok_or_else(|| error!(UNREACHABLE, "the connection is closed; connect again"))
     }
 

@@ -13,4 +13,5 @@ pub mod opentsdb;
 pub mod point;
 pub mod prometheus;
 pub mod spelling;
+pub mod tls;
 pub mod ws;

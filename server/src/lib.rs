@@ -9,6 +9,7 @@ mod mailbox;
 mod mnode;
 mod node;
 mod shard;
+pub mod tls;
 
 pub use budget::Budget;
 pub use data_lock::DataLock;

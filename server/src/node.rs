@@ -51,11 +51,13 @@ impl Node {
     pub fn start(mut config: Config) -> Result<Self, StartError> {
         runtime::probe_io_uring()?;
         let lock = DataLock::acquire(&config.storage.data_dirs)?;
-        let listeners = [
+        let mut listeners = vec![
             (Protocol::Native, listen(config.bind, &mut config.port, "--port")?),
             (Protocol::Http, listen(config.bind, &mut config.http_port, "--http-port")?),
-            (Protocol::Lines, listen(config.bind, &mut config.line_port, "--line-port")?),
         ];
+        if config.access.opens_line_port() {
+            listeners.push((Protocol::Lines, listen(config.bind, &mut config.line_port, "--line-port")?));
+        }
         let (settings, started_ms) = (config.storage.clone(), SystemClock.now_ms());
         let establish = async move || Identity::establish(&UringDisk, &settings, started_ms).await;
         let Identity { cluster_id, created_ms, .. } = runtime::block_on(establish).map_err(StartError::Core)??;
@@ -84,6 +86,8 @@ impl Node {
         recovery.recv().unwrap_or_else(|_| Err(stopped()))?;
         block_on(mailboxes.order_all(Order::Listen))?;
         let Config { bind, port, http_port, line_port, .. } = config;
+        let line_port = if config.access.opens_line_port() { line_port.to_string() } else { "closed".to_owned() };
+        config.access.log_warnings();
         tracing::info!(
             "ready on {bind}: native port {port}, HTTP port {http_port}, line port {line_port}; {} cores, {} of memory, data in {}",
             config.cpus.len(),

@@ -3,6 +3,7 @@
 //! It knows nothing of disks or sockets. The server lends it a [`Cluster`] on the coordinating core and a [`Vnode`]
 //! on each owning core.
 
+pub mod access;
 pub mod ast;
 mod backend;
 mod define;

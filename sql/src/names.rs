@@ -85,16 +85,22 @@ impl Session {
         })
     }
 
-    /// A database that holds users' data.
+    /// A database that holds users' data, and in which this user has some right.
     pub fn user_database(&self, qualifier: Option<&str>) -> Result<Arc<Database>> {
         let name = self.database_name(qualifier)?;
         if system::is_database(name) {
             bail!(INVALID_OPERATION, "`{name}` is a system database, which can only be read");
         }
-        self.cluster.catalog().database(name).cloned()
+        self.user.rights()?.database(name).cloned()
     }
 
+    /// Something on which the user has some right.
     pub async fn relation(&self, name: &TableName) -> Result<Relation> {
+        let relation = self.look_up(name).await?;
+        self.require_sight(&relation, &name.name).map(|()| relation)
+    }
+
+    async fn look_up(&self, name: &TableName) -> Result<Relation> {
         let database_name = self.database_name(name.database.as_deref())?;
         if system::is_database(database_name) {
             return system::table(database_name, &name.name).map(Relation::System);
@@ -133,11 +139,15 @@ impl Session {
     }
 
     pub async fn no_such_table(&self, database: &Database, name: &str) -> Error {
+        let lister = format!("SHOW {}.TABLES", database.name);
+        if !self.user.rights().is_ok_and(|rights| rights.sees_all_tables(database)) {
+            return Error::unknown(Code::NO_SUCH_TABLE, "table", name, [], &lister);
+        }
         let first_batch = async |vgroup| listing::tables(&*self.cluster, vgroup, TableSelection::All).next().await;
         let batches =
             join_all(database.vgroups.iter().take(SUGGESTING_VGROUPS).map(|vgroup| first_batch(vgroup.id))).await;
         let tables = batches.iter().flatten().flatten().flatten().map(|(_, meta)| &meta.name);
         let known = database.supertables.keys().chain(database.views.keys()).chain(tables).map(String::as_str);
-        Error::unknown(Code::NO_SUCH_TABLE, "table", name, known, &format!("SHOW {}.TABLES", database.name))
+        Error::unknown(Code::NO_SUCH_TABLE, "table", name, known, &lister)
     }
 }

@@ -2,10 +2,12 @@
 
 use std::rc::Rc;
 
+use futures_util::StreamExt;
 use futures_util::future::join_all;
 use jiff::tz::{Offset, TimeZone};
 use tidemill_core::{Field, Precision, Result, TimeRange, bail, error};
 
+use crate::access::{User, Verdict};
 use crate::ast::{Maintain, Statement, Work};
 use crate::expr::Binder;
 use crate::{BatchStream, Cluster, Maintenance, parser, query, system, time, write};
@@ -13,7 +15,7 @@ use crate::{BatchStream, Cluster, Maintenance, parser, query, system, time, writ
 #[derive(Clone)]
 pub struct Session {
     pub cluster: Rc<dyn Cluster>,
-    pub user: String,
+    pub user: User,
     /// The client's address.
     pub client: String,
     /// Where unqualified names are looked up. USE sets it.
@@ -39,10 +41,32 @@ pub struct Rows {
 }
 
 impl Session {
+    pub fn new(user: User, client: String, zone: TimeZone) -> Self {
+        Self { cluster: user.cluster().clone(), user, client, database: None, zone }
+    }
+
     /// Runs one statement. A query is bound and planned here, and does its work as its batches are read.
     pub async fn execute(&mut self, sql: &str) -> Result<Outcome> {
+        let statement = parser::parse_statement(sql)?;
+        if let Verdict::NothingToDo = self.authorize(&statement).await? {
+            return Ok(Outcome::Affected { rows: 0, warnings: Vec::new() });
+        }
+        Ok(match self.run(sql, statement).await? {
+            // A result ends with its login, however slowly it is read.
+            Outcome::Rows(rows) => {
+                let user = self.user.clone();
+                Outcome::Rows(Rows {
+                    batches: rows.batches.map(move |batch| user.rights().and(batch)).boxed_local(),
+                    ..rows
+                })
+            }
+            affected => affected,
+        })
+    }
+
+    async fn run(&mut self, sql: &str, statement: Statement) -> Result<Outcome> {
         let mut warnings = Vec::new();
-        match parser::parse_statement(sql)? {
+        match statement {
             Statement::Query(query) => return query::select(self, sql, &query).await.map(Outcome::Rows),
             Statement::Explain(explain) => {
                 return query::explain(self, sql, &explain.query, explain.analyze, explain.verbose)
@@ -54,7 +78,8 @@ impl Session {
             Statement::Insert(targets) => return self.insert_values(sql, &targets).await,
             Statement::InsertQuery(target, query) => return self.insert_query(sql, &target, &query).await,
             Statement::Delete { table, filter } => return self.delete(sql, &table, filter.as_ref()).await,
-            Statement::Define(definition) => self.define(sql, definition, &mut warnings).await?,
+            Statement::Define(definition) => self.define_and_forget(sql, definition, &mut warnings).await?,
+            Statement::Account(statement) => self.administer(sql, statement, &mut warnings).await?,
             Statement::Maintain(maintain) => self.maintain(sql, maintain, &mut warnings).await?,
             Statement::Use(name) => {
                 if !system::is_database(&name.text) {
@@ -100,9 +125,12 @@ impl Session {
         join_all(chosen.map(|vgroup| self.cluster.maintain(vgroup, work))).await.into_iter().collect()
     }
 
+    pub(crate) fn query_id(kill_id: &str) -> Option<u64> {
+        u64::from_str_radix(kill_id.split_once(':')?.1.trim_start_matches("0x"), 16).ok()
+    }
+
     async fn kill_query(&self, kill_id: &str) -> Result<()> {
-        let id = kill_id.split_once(':').and_then(|(_, id)| u64::from_str_radix(id.trim_start_matches("0x"), 16).ok());
-        match id {
+        match Self::query_id(kill_id) {
             Some(id) if self.cluster.kill_query(id).await? => Ok(()),
             _ => bail!(BAD_PARAMETER, "no running query has the kill_id '{kill_id:.40}'; SHOW QUERIES lists them"),
         }

@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 use tidemill_server::Node;
-use tidemill_server::config::{ConfigError, Given, parse_size};
+use tidemill_server::config::{ConfigError, Given, GivenAccess, Network, parse_network, parse_origin, parse_size};
 
 /// Where a node's files are.
 #[derive(clap::Args)]
@@ -66,6 +66,57 @@ pub struct Arguments {
     /// The zone of times that name none [default: the machine's]
     #[arg(long, value_name = "NAME")]
     timezone: Option<String>,
+    #[command(flatten)]
+    access: AccessFlags,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Access")]
+struct AccessFlags {
+    /// The node's certificate and its chain, in PEM. The HTTP and native ports then speak only TLS
+    #[arg(long, value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's private key, in PEM
+    #[arg(long, value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// The authorities that sign other nodes' certificates [default: those in --tls-cert]
+    #[arg(long, value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
+    /// Who may use the line port, such as 10.0.0.0/8. Beyond loopback it stays closed without this
+    #[arg(long, value_name = "NETWORK,..", value_delimiter = ',', value_parser = parse_network)]
+    line_allow: Vec<Network>,
+    /// The web pages that may use the HTTP port, such as https://example.com, or * [default: none]
+    #[arg(long, value_name = "ORIGIN,..", value_delimiter = ',', value_parser = parse_origin)]
+    cors_origin: Vec<String>,
+    /// How long a token from /rest/login holds [default: 86400]
+    #[arg(long, value_name = "SECONDS")]
+    token_lifetime: Option<u64>,
+    /// How long a client may take to log in, or pause within a request [default: 60]
+    #[arg(long, value_name = "SECONDS")]
+    stall_timeout: Option<u64>,
+    /// Close a connection that is unused, or leaves a reply unread, for this long [default: 900, but drivers and line
+    /// senders may stay]
+    #[arg(long, value_name = "SECONDS")]
+    idle_timeout: Option<u64>,
+    /// Turn away connections beyond this many [default: as many as --memory allows]
+    #[arg(long, value_name = "N")]
+    max_connections: Option<usize>,
+}
+
+impl From<AccessFlags> for GivenAccess {
+    fn from(flags: AccessFlags) -> Self {
+        Self {
+            line_allow: flags.line_allow,
+            cors_origins: flags.cors_origin,
+            tls_certificate: flags.tls_cert,
+            tls_key: flags.tls_key,
+            tls_authorities: flags.tls_ca,
+            token_lifetime_seconds: flags.token_lifetime,
+            stall_timeout_seconds: flags.stall_timeout,
+            idle_timeout_seconds: flags.idle_timeout,
+            connections_max: flags.max_connections,
+        }
+    }
 }
 
 pub fn run(arguments: Arguments) -> Result<ExitCode, crate::Failure> {
@@ -83,6 +134,7 @@ pub fn run(arguments: Arguments) -> Result<ExitCode, crate::Failure> {
         query_timeout_seconds: arguments.query_timeout,
         flush_age_seconds: arguments.flush_age,
         timezone: arguments.timezone,
+        access: arguments.access.into(),
         ..Given::default()
     };
     let config = arguments.location.complete(flags)?.resolve(&tidemill_core::runtime::allowed_cpus()?)?;

@@ -70,6 +70,7 @@ pub enum CatalogChange {
         name: String,
         if_exists: bool,
     },
+    Account(super::account::AccountChange),
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Archive, Serialize, Deserialize)]
@@ -162,6 +163,7 @@ impl Catalog {
                 None if if_exists => return Ok(None),
                 None => bail!(NO_SUCH_TABLE, "view `{name}` does not exist; SHOW VIEWS lists those that do"),
             },
+            Account(change) => return Ok(self.plan_accounts(change, now_ms)?.map(Record::Account)),
         }))
     }
 

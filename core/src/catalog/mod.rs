@@ -3,6 +3,7 @@
 //! A [`Catalog`] is immutable once published. A [`CatalogChange`] is planned against the newest one into [`Record`]s,
 //! which state results rather than requests, so that replaying a log never depends on the rules of the day.
 
+pub mod account;
 mod change;
 mod options;
 
@@ -24,6 +25,8 @@ pub struct Catalog {
     last_id: u64,
     last_vgroup: VgroupId,
     pub databases: BTreeMap<String, Arc<Database>>,
+    #[serde(default)]
+    pub accounts: Arc<account::Accounts>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -80,6 +83,7 @@ pub enum Record {
     DropSupertable { database: String, name: String },
     PutView { database: String, name: String, view: View },
     DropView { database: String, name: String },
+    Account(account::AccountRecord),
 }
 
 impl Catalog {
@@ -123,6 +127,7 @@ impl Catalog {
             Record::DropSupertable { database, name } => drop(self.edit(&database).supertables.remove(&name)),
             Record::PutView { database, name, view } => drop(self.edit(&database).views.insert(name, view)),
             Record::DropView { database, name } => drop(self.edit(&database).views.remove(&name)),
+            Record::Account(record) => self.apply_to_accounts(record),
         }
     }
 

@@ -7,7 +7,7 @@ use std::str::FromStr;
 
 use tidemill_storage::{DataDir, LEVELS};
 
-use super::{ConfigError, Given, parse_size};
+use super::{ConfigError, Given, GivenAccess, parse_network, parse_origin, parse_size};
 
 const FILE_BYTES_MAX: u64 = 1 << 20;
 
@@ -44,7 +44,7 @@ fn parse(text: &str, folder: &Path) -> Result<(Given, Vec<String>), String> {
         }
         let known = match name.replace(['_', '-'], "").to_ascii_lowercase().as_str() {
             "datadir" => add_data_dir(&mut given, &mut has_primary, values, folder).map(|()| true),
-            key => set(&mut given, key, values),
+            key => set(&mut given, key, values, folder),
         };
         if !known.map_err(|cause| at_line(format!("{name}: {cause}")))? {
             unused.push(name.escape_debug().to_string());
@@ -57,7 +57,7 @@ fn parse(text: &str, folder: &Path) -> Result<(Given, Vec<String>), String> {
 }
 
 /// Whether there is such a setting.
-fn set(given: &mut Given, key: &str, values: &[String]) -> Result<bool, String> {
+fn set(given: &mut Given, key: &str, values: &[String], folder: &Path) -> Result<bool, String> {
     match key {
         "bind" => given.bind = Some(only(values, "an IP address")?),
         "fqdn" => given.fqdn = Some(only(values, "a host name")?),
@@ -71,9 +71,32 @@ fn set(given: &mut Given, key: &str, values: &[String]) -> Result<bool, String> 
         "querytimeout" => given.query_timeout_seconds = Some(only(values, "a number of seconds")?),
         "flushage" => given.flush_age_seconds = Some(only(values, "a number of seconds")?),
         "timezone" => given.timezone = Some(only(values, "a name such as UTC or Asia/Shanghai")?),
+        _ => return set_access(&mut given.access, key, values, folder),
+    }
+    Ok(true)
+}
+
+fn set_access(given: &mut GivenAccess, key: &str, values: &[String], folder: &Path) -> Result<bool, String> {
+    let path = || only(values, "a file, in quotes if its name holds a space").map(|path: PathBuf| folder.join(path));
+    match key {
+        "lineallow" => given.line_allow.extend(several(values, parse_network)?),
+        "corsorigin" => given.cors_origins.extend(several(values, parse_origin)?),
+        "tlscert" => given.tls_certificate = Some(path()?),
+        "tlskey" => given.tls_key = Some(path()?),
+        "tlsca" => given.tls_authorities = Some(path()?),
+        "tokenlifetime" => given.token_lifetime_seconds = Some(only(values, "a number of seconds")?),
+        "stalltimeout" => given.stall_timeout_seconds = Some(only(values, "a number of seconds")?),
+        "idletimeout" => given.idle_timeout_seconds = Some(only(values, "a number of seconds")?),
+        "maxconnections" => given.connections_max = Some(only(values, "a number")?),
         _ => return Ok(false),
     }
     Ok(true)
+}
+
+/// One or more, with commas or spaces between them.
+fn several<T>(values: &[String], parse: fn(&str) -> Result<T, String>) -> Result<Vec<T>, String> {
+    let items: Vec<_> = values.iter().flat_map(|value| value.split(',')).filter(|item| !item.is_empty()).collect();
+    if items.is_empty() { Err("give at least one value".to_owned()) } else { items.into_iter().map(parse).collect() }
 }
 
 fn only<T: FromStr>(values: &[String], wanted: &str) -> Result<T, String> {

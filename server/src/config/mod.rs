@@ -1,5 +1,6 @@
 //! A node's settings: as an operator gives them, by flag or in a file, and as they are in force.
 
+mod access;
 mod file;
 mod size;
 
@@ -7,13 +8,13 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+pub use access::{Access, GivenAccess, parse_network, parse_origin};
+pub use ipnet::IpNet as Network;
 use jiff::tz::TimeZone;
 pub use size::{format_size, parse_size};
 use tidemill_storage::{DataDir, DataDirs, Settings};
 
 use crate::Budget;
-
-const DEFAULT_ROOT_PASSWORD: &str = "taosdata";
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
@@ -38,6 +39,7 @@ pub struct Given {
     pub query_timeout_seconds: Option<u64>,
     pub flush_age_seconds: Option<u64>,
     pub timezone: Option<String>,
+    pub access: GivenAccess,
 }
 
 #[derive(Clone)]
@@ -52,7 +54,7 @@ pub struct Config {
     /// The CPU of each core. There may be more cores than CPUs, which then take turns.
     pub cpus: Vec<usize>,
     pub memory_bytes: u64,
-    pub root_password: String,
+    pub access: Access,
     pub query_timeout: Option<Duration>,
     pub zone: TimeZone,
 }
@@ -78,6 +80,7 @@ impl Given {
             query_timeout_seconds: self.query_timeout_seconds.or(file.query_timeout_seconds),
             flush_age_seconds: self.flush_age_seconds.or(file.flush_age_seconds),
             timezone: self.timezone.or(file.timezone),
+            access: self.access.or(file.access),
         })
     }
 
@@ -102,14 +105,6 @@ impl Given {
     /// `allowed_cpus` are those that the process may run on.
     pub fn resolve(self, allowed_cpus: &[usize]) -> Result<Config, ConfigError> {
         let bind = self.bind.unwrap_or(Ipv4Addr::LOCALHOST.into());
-        let root_password = self.root_password.clone().filter(|password| !password.is_empty());
-        if !bind.to_canonical().is_loopback() && root_password.as_deref().is_none_or(|set| set == DEFAULT_ROOT_PASSWORD)
-        {
-            return Err(ConfigError(format!(
-                "other machines can reach {bind}, so root needs a password of its own: set TIDEMILL_ROOT_PASSWORD, or \
-                 rootPassword in the configuration file"
-            )));
-        }
         let memory_bytes = self.memory_bytes.unwrap_or_else(Budget::default_total_bytes);
         let cores = core_count(self.cores, allowed_cpus.len(), memory_bytes)?;
         let zone = match &self.timezone {
@@ -120,6 +115,7 @@ impl Given {
         };
         let mut storage = Settings::new(self.data_dirs()?);
         storage.flush_age = self.flush_age_seconds.map_or(storage.flush_age, Duration::from_secs);
+        let access = self.access.resolve(bind, self.root_password, &storage.data_dirs.primary().path)?;
         Ok(Config {
             storage,
             bind,
@@ -130,7 +126,7 @@ impl Given {
             line_database: self.line_database.unwrap_or_else(|| "lines".to_owned()),
             cpus: allowed_cpus.iter().copied().cycle().take(cores).collect(),
             memory_bytes,
-            root_password: root_password.unwrap_or_else(|| DEFAULT_ROOT_PASSWORD.to_owned()),
+            access,
             query_timeout: self.query_timeout_seconds.filter(|&seconds| seconds > 0).map(Duration::from_secs),
             zone,
         })
@@ -181,6 +177,6 @@ impl Config {
         ];
         let dirs =
             self.storage.data_dirs.all().iter().map(|dir| ("dataDir", format!("{} {}", dir.path.display(), dir.level)));
-        dirs.chain(settings).map(|(name, value)| (name.to_owned(), value)).collect()
+        dirs.chain(settings).chain(self.access.variables()).map(|(name, value)| (name.to_owned(), value)).collect()
     }
 }

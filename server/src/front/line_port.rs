@@ -8,11 +8,11 @@ use std::cell::Cell;
 use std::time::Duration;
 
 use futures_lite::{AsyncReadExt, AsyncWriteExt, FutureExt};
-use tidemill_core::Result;
 use tidemill_core::runtime::{Clock, Socket, timeout, yield_if_needed};
+use tidemill_core::{Result, bail};
 use tidemill_net::opentsdb::starts_telnet;
 
-use super::connection::{BULK_BUFFER_BYTES, CONNECTION_BYTES, STALL_MAX};
+use super::connection::{BULK_BUFFER_BYTES, CONNECTION_BYTES};
 use super::{Connection, Front, metrics};
 use crate::ingest::{Format, WriteOptions, WriteReport};
 
@@ -36,7 +36,12 @@ pub async fn serve(front: &Front, connection: &Connection, mut socket: Box<dyn S
 async fn receive(front: &Front, connection: &Connection, socket: &mut dyn Socket) -> Result<()> {
     let (clock, database) = (front.clock.as_ref(), front.settings.line_database.clone());
     let mut buffer = vec![0; CONNECTION_BYTES / 2];
-    let Some((format, length)) = read_first_line(connection, socket, &mut buffer).await else { return Ok(()) };
+    let (patience, mut is_within_line) = (front.patience(), false);
+    let first_line = timeout(clock, patience.unused, read_first_line(connection, socket, &mut buffer)).await;
+    let Some((format, length)) = first_line.flatten() else { return Ok(()) };
+    if is_http(&buffer[..length]) {
+        bail!(BAD_MESSAGE, "it speaks HTTP, as a web page may; send HTTP to the HTTP port");
+    }
     let mut writer = front.lines.writer_of(format, &front.line_port_user(), WriteOptions::new(database));
     let (mut unread, mut uncommitted_since, mut is_last_round) = (Some(length), None, false);
     loop {
@@ -49,16 +54,23 @@ async fn receive(front: &Front, connection: &Connection, socket: &mut dyn Socket
                 connection.closing().await;
                 None
             };
-            read.or(closing).await
+            let silence_max = if is_within_line { patience.idle } else { patience.unused };
+            match timeout(clock, silence_max, read.or(closing)).await {
+                Some(read) => read,
+                None if is_within_line => bail!(TIMED_OUT, "a line was left unfinished for {silence_max:?}"),
+                None => return Ok(()),
+            }
         };
         match read {
             Some(Ok(0)) => return writer.finish().await.map(|report| account(front, connection, &report)),
             Some(Err(_)) => return writer.commit().await.map(|report| account(front, connection, &report)),
             Some(Ok(length)) => {
+                is_within_line = buffer[length - 1] != b'\n';
                 writer.advance_clock();
                 writer.push(&buffer[..length]).await?;
                 if let asked @ 1.. = writer.take_version_requests() {
-                    let answered = timeout(clock, STALL_MAX, socket.write_all(&TELNET_VERSION.repeat(asked))).await;
+                    let answered =
+                        timeout(clock, patience.stall, socket.write_all(&TELNET_VERSION.repeat(asked))).await;
                     is_last_round |= answered.is_none();
                 }
                 if length == buffer.len() && connection.try_bulk_buffer() {
@@ -104,6 +116,13 @@ async fn read_first_line(
         }
     };
     reading.or(futures_util::FutureExt::map(connection.closing(), |()| None)).await
+}
+
+/// Any web page can make a browser send a request here, and its headers and body may be good lines.
+fn is_http(start: &[u8]) -> bool {
+    let line_end = memchr::memchr(b'\n', start);
+    ["GET /", "HEAD /", "OPTIONS /", "POST /"].iter().any(|opening| start.starts_with(opening.as_bytes()))
+        && line_end.is_none_or(|end| memchr::memmem::find(&start[..end], b" HTTP/").is_some())
 }
 
 fn account(front: &Front, connection: &Connection, report: &WriteReport) {

@@ -1,24 +1,15 @@
 //! The one place where credentials are checked.
 //!
-//! Invariant: a [`Session`] needs a [`User`], and only a successful login makes one.
+//! Invariant: no password is looked at before the throttle has had its say, and none is ever logged.
 
-use tidemill_core::{Result, bail, error};
+use tidemill_core::catalog::account::ROOT;
+use tidemill_core::{Code, Error, Result, bail};
 use tidemill_net::credentials::Credentials;
 use tidemill_sql::Session;
 
-use super::{Connection, Front};
-
-/// Someone who has logged in.
-#[derive(Clone)]
-pub struct User {
-    name: String,
-}
-
-impl User {
-    pub fn name(&self) -> &str {
-        &self.name
-    }
-}
+use super::throttle::Source;
+use super::{Connection, Front, User, metrics};
+use crate::config::Access;
 
 /// What a client shows to log in.
 pub enum Proof {
@@ -34,39 +25,65 @@ impl From<Credentials> for Proof {
 }
 
 impl Front {
-    pub(super) async fn log_in(&self, proof: impl Into<Proof>, _connection: &Connection) -> Result<User> {
-        let credentials = match proof.into() {
-            Proof::Password(credentials) => credentials,
-            Proof::Token(token) => Credentials::from_basic(&token)
-                .ok_or_else(|| error!(LOGIN_REFUSED, "the token is not valid; get one from /rest/login"))?,
+    pub(super) async fn log_in(&self, proof: impl Into<Proof>, connection: &Connection) -> Result<User> {
+        let outcome = match proof.into() {
+            Proof::Password(credentials) => self.check_password(credentials, connection).await,
+            // No signature can be guessed, so tokens need no throttle.
+            Proof::Token(token) => self.logins.redeem_token(&token).await,
         };
-        if credentials.user != "root" {
-            bail!(NO_SUCH_USER, "there is no such user; log in as root");
+        let user = outcome.inspect_err(|error| {
+            metrics::FAILED_LOGINS.add(1);
+            if self.refusal_log.admits(self.clock.as_ref()) {
+                tracing::warn!(peer = %connection.peer, "refused a login: {error}");
+            }
+        })?;
+        if user.name() == ROOT {
+            self.check_exposure()?;
         }
-        if !equal_in_constant_time(credentials.password.as_bytes(), self.settings.root_password.as_bytes()) {
-            bail!(LOGIN_REFUSED, "the password is wrong");
+        Ok(user)
+    }
+
+    async fn check_password(
+        &self,
+        Credentials { user, password }: Credentials,
+        connection: &Connection,
+    ) -> Result<User> {
+        let Access { throttle, hasher, .. } = &self.settings.access;
+        let source = Source::new(connection.peer.ip(), self.logins.has_user(&user).then_some(&user));
+        let delay = throttle.delay(&source, self.clock.now_ms())?;
+        if !delay.is_zero() {
+            self.clock.sleep(delay).await;
+            // Others from the same source may have woken first.
+            throttle.delay(&source, self.clock.now_ms())?;
         }
-        Ok(User { name: credentials.user })
+        if let Some(known) = self.logins.recall(&user, &password) {
+            return Ok(known);
+        }
+        let was_charged = throttle.charge_if_new(&source, hasher.fingerprint(&user, &password), self.clock.now_ms());
+        let outcome = self.logins.verify(&user, &password).await;
+        throttle.settle(&source, was_charged, outcome.is_err(), self.clock.now_ms());
+        outcome
     }
 
     /// What the user may show in place of a password.
     pub(super) async fn token(&self, user: &User) -> Result<String> {
-        Ok(Credentials::new(user.name(), &self.settings.root_password).to_basic())
+        self.logins.issue_token(user, self.settings.access.token_lifetime).await
     }
 
-    /// Whoever reaches the line port, which has no login.
     pub(super) fn line_port_user(&self) -> User {
-        User { name: "root".to_owned() }
+        self.logins.line_port_user(&self.settings.line_database)
     }
 
     pub(super) fn session(&self, user: User, connection: &Connection) -> Session {
-        Session {
-            cluster: self.cluster.clone(),
-            user: user.name,
-            client: connection.peer.to_string(),
-            database: None,
-            zone: self.settings.zone.clone(),
+        Session::new(user, connection.peer.to_string(), self.settings.zone.clone())
+    }
+
+    /// Fails if other machines could log in with the password that everybody knows. Ask once the catalogue is open.
+    pub fn check_exposure(&self) -> Result<()> {
+        if self.settings.access.is_exposed && self.logins.root_has_default_password() {
+            return Err(Error::new(Code::LOGIN_REFUSED, Access::EXPOSED_DEFAULT));
         }
+        Ok(())
     }
 }
 
@@ -92,10 +109,4 @@ pub fn database_meant(session: &Session, name: &str) -> String {
         }
         None => name.to_owned(),
     }
-}
-
-/// The time taken does not tell how much of a guess was right.
-fn equal_in_constant_time(guess: &[u8], secret: &[u8]) -> bool {
-    let differences = guess.iter().zip(secret.iter().cycle()).fold(0, |seen, (left, right)| seen | (left ^ right));
-    (std::hint::black_box(differences) == 0) & (guess.len() == secret.len())
 }

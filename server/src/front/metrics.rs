@@ -33,7 +33,8 @@ counters! {
     PORT_FAILURES: "line_port_failures", "Line port connections closed because their rows could not be stored.";
     STATEMENTS: "statements", "SQL statements started.";
     FAILED_STATEMENTS: "statements_failed", "SQL statements that failed, timed out or were killed.";
-    REFUSED_CONNECTIONS: "connections_refused", "Connections turned away for lack of memory.";
+    REFUSED_CONNECTIONS: "connections_refused", "Connections turned away: too many, not allowed, or failing TLS.";
+    FAILED_LOGINS: "logins_failed", "Passwords and tokens that were refused.";
 }
 
 /// Counts a request's lines.

@@ -11,6 +11,7 @@ mod metrics;
 mod native;
 mod queries;
 mod schemaless;
+mod throttle;
 mod websocket;
 mod ws;
 
@@ -21,14 +22,20 @@ use std::time::Duration;
 
 use futures_lite::{FutureExt, future};
 use tidemill_core::memory::MemoryPool;
-use tidemill_core::runtime::{Clock, Queue, Socket, spawn};
+use tidemill_core::runtime::{Clock, Queue, Socket, spawn, timeout};
+use tidemill_core::{Error, error};
+use tidemill_sql::access::Logins;
+pub use tidemill_sql::access::User;
 use tidemill_sql::{Cluster, RunningQuery};
 
-use self::connection::{Connection, Connections};
+pub use self::connection::Patience;
+use self::connection::{Connection, Connections, Limits};
 use self::line_port::LogBudget;
-pub use self::login::User;
 use self::queries::Queries;
+pub(crate) use self::throttle::Throttle;
+use crate::config::Access;
 use crate::ingest::LineIngest;
+use crate::tls::{Greeting, Tls};
 
 /// How long a request that is under way may take once the node is stopping.
 const DRAIN_GRACE: Duration = Duration::from_secs(10);
@@ -42,7 +49,7 @@ pub enum Protocol {
 
 #[derive(Clone)]
 pub struct FrontSettings {
-    pub root_password: String,
+    pub access: Access,
     /// The database that the TCP line port writes to.
     pub line_database: String,
     pub query_timeout: Option<Duration>,
@@ -54,6 +61,7 @@ pub struct Front {
     settings: FrontSettings,
     cluster: Rc<dyn Cluster>,
     clock: Rc<dyn Clock>,
+    logins: Rc<Logins>,
     lines: Rc<LineIngest>,
     connections: Rc<Connections>,
     queries: Rc<Queries>,
@@ -70,9 +78,16 @@ impl Front {
         lines: Rc<LineIngest>,
         request_memory: MemoryPool,
     ) -> Self {
-        let connections = Rc::new(Connections::new(core, clock.clone(), request_memory));
+        let access = &settings.access;
+        let limits = Limits {
+            patience: access.patience,
+            count_max: access.connections_max,
+            count: access.open_connections.clone(),
+        };
+        let connections = Rc::new(Connections::new(core, clock.clone(), request_memory, limits));
+        let logins = Rc::new(Logins::new(cluster.clone(), access.hasher.clone(), access.root_password.clone()));
         let queries = Rc::new(Queries::new(core, clock.clone(), settings.query_timeout));
-        Self { settings, cluster, clock, lines, connections, queries, refusal_log: LogBudget::default() }
+        Self { settings, cluster, clock, logins, lines, connections, queries, refusal_log: LogBudget::default() }
     }
 
     /// Serves one connection to its end. A panic ends only that connection.
@@ -84,20 +99,22 @@ impl Front {
     }
 
     async fn converse(self: Rc<Self>, protocol: Protocol, socket: Box<dyn Socket>, peer: SocketAddr) {
-        let connection = match self.connections.open(peer) {
-            Ok(connection) => connection,
-            Err(error) => {
-                metrics::REFUSED_CONNECTIONS.add(1);
-                if self.refusal_log.admits(self.clock.as_ref()) {
-                    tracing::warn!(%peer, ?protocol, "refused a connection: {error}");
-                }
-                return match protocol {
-                    Protocol::Http => http::turn_away(&self, socket, &error).await,
-                    Protocol::Native => native::turn_away(&self, socket, error).await,
-                    Protocol::Lines => {}
-                };
-            }
+        let tls = self.settings.access.tls.as_ref().filter(|_| protocol != Protocol::Lines);
+        let opened = match protocol == Protocol::Lines && !self.settings.access.admits_line_sender(peer.ip()) {
+            true => Err(error!(NOT_PERMITTED, "its address is not in --line-allow")),
+            false => self.connections.open(peer, tls.is_some()),
         };
+        let connection = match opened {
+            Ok(connection) => connection,
+            // Saying why would take a handshake, for which there is no room.
+            Err(error) if tls.is_some() => return self.count_refusal(protocol, peer, &error),
+            Err(error) => return self.turn_away(protocol, socket, peer, error).await,
+        };
+        let socket = match tls {
+            Some(tls) => self.shake_hands(tls, protocol, &connection, socket).boxed_local().await,
+            None => Some(socket),
+        };
+        let Some(socket) = socket else { return };
         // Boxed, so that a connection is only as large as its own protocol's state.
         let speaking = match protocol {
             Protocol::Http => http::serve(&self, &connection, socket).boxed_local(),
@@ -109,6 +126,50 @@ impl Front {
             self.clock.sleep(DRAIN_GRACE).await;
         };
         future::or(speaking, overstaying).await;
+    }
+
+    /// Gives the encrypted socket, unless the client fails, stalls or speaks no TLS.
+    async fn shake_hands(
+        &self,
+        tls: &Tls,
+        protocol: Protocol,
+        connection: &Connection,
+        socket: Box<dyn Socket>,
+    ) -> Option<Box<dyn Socket>> {
+        let greeting = timeout(self.clock.as_ref(), self.patience().stall, tls.accept(socket));
+        match greeting.or(futures_util::FutureExt::map(connection.closing(), |()| None)).await? {
+            Ok(Greeting::Encrypted(socket)) => return Some(socket),
+            Ok(Greeting::Plain(socket)) => {
+                let error = error!(BAD_MESSAGE, "this port speaks only TLS; use https:// or wss://, or give --tls");
+                self.turn_away(protocol, socket, connection.peer, error).await;
+            }
+            // A load balancer's probe connects and says nothing.
+            Err(fault) if fault.kind() == std::io::ErrorKind::UnexpectedEof => {}
+            Err(fault) => self.count_refusal(protocol, connection.peer, &error!(BAD_MESSAGE, "TLS failed: {fault}")),
+        }
+        None
+    }
+
+    async fn turn_away(&self, protocol: Protocol, socket: Box<dyn Socket>, peer: SocketAddr, error: Error) {
+        self.count_refusal(protocol, peer, &error);
+        // Lingering takes memory that nothing counts, so in a flood the rest are closed without a word.
+        let Some(_place) = self.connections.place_to_refuse() else { return };
+        match protocol {
+            Protocol::Http => http::turn_away(self, socket, &error).await,
+            Protocol::Native => native::turn_away(self, socket, error).await,
+            Protocol::Lines => {}
+        }
+    }
+
+    fn count_refusal(&self, protocol: Protocol, peer: SocketAddr, error: &Error) {
+        metrics::REFUSED_CONNECTIONS.add(1);
+        if self.refusal_log.admits(self.clock.as_ref()) {
+            tracing::warn!(%peer, ?protocol, "refused a connection: {error}");
+        }
+    }
+
+    fn patience(&self) -> Patience {
+        self.settings.access.patience
     }
 
     /// Makes every `serve` return soon: at once if it is idle, else when its request is answered.

@@ -4,6 +4,7 @@
 //! A fault in the framing is reported and ends the connection, since the next frame's start is then unknown.
 
 use std::future::pending;
+use std::rc::Rc;
 
 use futures_lite::{AsyncReadExt, AsyncWriteExt, FutureExt, StreamExt};
 use rkyv::util::AlignedVec;
@@ -18,7 +19,7 @@ use tidemill_net::native::{
 };
 use tidemill_sql::{ColumnInsert, Outcome, Session, TableRows};
 
-use super::connection::{BULK_BUFFER_BYTES, IDLE_MAX, STALL_MAX};
+use super::connection::BULK_BUFFER_BYTES;
 use super::queries::{STATEMENT_BYTES_MAX, statement_too_long};
 use super::{Connection, Front, User, login};
 use crate::ingest::{Format, WriteOptions};
@@ -28,7 +29,7 @@ const PIECE_BYTES: usize = 64 << 10;
 /// A larger batch is sent in slices of about this size.
 const BATCH_BYTES_MAX: usize = 1 << 20;
 
-pub async fn serve(front: &Front, connection: &Connection, socket: Box<dyn Socket>) {
+pub async fn serve(front: &Front, connection: &Rc<Connection>, socket: Box<dyn Socket>) {
     let mut wire = Wire { front, connection, socket, header: [0; HEADER_BYTES], header_filled: 0, early: None };
     if let Err(Ending::Refused(error)) = converse(&mut wire).await {
         turn_away(front, wire.socket, error).await;
@@ -38,7 +39,7 @@ pub async fn serve(front: &Front, connection: &Connection, socket: Box<dyn Socke
 /// Says why the connection ends, and ends it.
 pub async fn turn_away(front: &Front, mut socket: Box<dyn Socket>, error: Error) {
     let frame = Frame::new(&Reply::Failed(error.into()));
-    timeout(front.clock.as_ref(), STALL_MAX, socket.write_all(frame.as_bytes())).await;
+    timeout(front.clock.as_ref(), front.patience().stall, socket.write_all(frame.as_bytes())).await;
     front.connections.linger(socket.as_mut()).await;
 }
 
@@ -86,7 +87,7 @@ async fn converse(wire: &mut Wire<'_>) -> Result<(), Ending> {
 
 async fn welcome(wire: &mut Wire<'_>) -> Result<(User, Session), Ending> {
     let (front, connection) = (wire.front, wire.connection);
-    let first = timeout(front.clock.as_ref(), STALL_MAX, wire.next_request(native::LOGIN_BYTES_MAX)).await;
+    let first = timeout(front.clock.as_ref(), front.patience().stall, wire.next_request(native::LOGIN_BYTES_MAX)).await;
     let (frame, _memory) = first.transpose()?.flatten().ok_or(Ending::Gone)??;
     let Request::Login(login) = frame.to_message() else { return Err(not_logged_in().into()) };
     let Login { version, user, password, database, zone } = *login;
@@ -136,7 +137,8 @@ async fn write_lines(front: &Front, user: &User, lines: &ArchivedLines) -> Resul
 async fn run_sql(wire: &mut Wire<'_>, mut session: Session, sql: String) -> Result<Session, Ending> {
     let query = wire.front.queries.register(wire.connection.id, &session, &sql);
     let (id, (sender, pieces)) = (query.id(), flume::bounded(1));
-    let mut output = Output { frames: Vec::new(), pieces: sender, memory: wire.connection.charge(0) };
+    let (connection, memory) = (wire.connection.clone(), wire.connection.charge(0));
+    let mut output = Output { frames: Vec::new(), pieces: sender, connection, memory };
     let producer = spawn(Queue::Query, async move {
         let outcome = query.run(send_result(&mut session, &sql, &mut output)).await;
         output.add(&outcome.unwrap_or_else(|error| Reply::Failed(error.into())));
@@ -188,12 +190,12 @@ async fn send_result(session: &mut Session, sql: &str, output: &mut Output) -> R
     while let Some(batch) = rows.batches.try_next().await? {
         let slices = batch.size_bytes().div_ceil(BATCH_BYTES_MAX);
         if slices <= 1 {
-            output.send(batch).await;
+            output.send(batch).await?;
             continue;
         }
         let slice_rows = batch.rows.div_ceil(slices);
         for first in (0..batch.rows).step_by(slice_rows) {
-            output.send(batch.slice(first..batch.rows.min(first + slice_rows))).await;
+            output.send(batch.slice(first..batch.rows.min(first + slice_rows))).await?;
         }
     }
     Ok(Reply::End)
@@ -203,6 +205,7 @@ async fn send_result(session: &mut Session, sql: &str, output: &mut Output) -> R
 struct Output {
     frames: Vec<u8>,
     pieces: flume::Sender<Vec<u8>>,
+    connection: Rc<Connection>,
     memory: Reservation,
 }
 
@@ -213,17 +216,23 @@ impl Output {
         self.frames.extend_from_slice(Frame::with_capacity(reply, body_bytes + 256).as_bytes());
     }
 
-    async fn send(&mut self, batch: Batch) {
+    async fn send(&mut self, batch: Batch) -> Result<()> {
         if batch.rows > 0 {
             self.add(&Reply::Batch(batch.into()));
         }
         if self.frames.len() >= PIECE_BYTES {
-            // One piece waits here, one in the channel, and one is being written.
-            self.memory.resize(3 * self.frames.len());
+            // One piece waits here, one in the channel, and one is being written. Only the first needs room, so that a
+            // result is refused at its start or not at all.
+            let bytes = 3 * self.frames.len();
+            match self.memory.bytes() {
+                0 => self.connection.admit(&mut self.memory, bytes).await.inspect_err(|_| self.frames.clear())?,
+                _ => self.memory.resize(bytes),
+            }
             // This cannot fail while anyone cares: the receiver owns this task.
             self.pieces.send_async(std::mem::take(&mut self.frames)).await.ok();
         }
         yield_if_needed().await;
+        Ok(())
     }
 }
 
@@ -233,7 +242,7 @@ type Received = Result<(Frame<Request>, Reservation)>;
 /// Frames to and from the client.
 struct Wire<'a> {
     front: &'a Front,
-    connection: &'a Connection,
+    connection: &'a Rc<Connection>,
     socket: Box<dyn Socket>,
     header: [u8; HEADER_BYTES],
     header_filled: usize,
@@ -242,7 +251,7 @@ struct Wire<'a> {
 }
 
 impl Wire<'_> {
-    /// `None` once the node is stopping.
+    /// `None` once the node is stopping, or the connection has been unused for too long.
     async fn next_request(&mut self, bytes_max: usize) -> Result<Option<Received>, Ending> {
         if let Some(received) = self.early.take() {
             return Ok(Some(received));
@@ -252,7 +261,8 @@ impl Wire<'_> {
             connection.closing().await;
             None
         };
-        match closing.or(async { Some(self.read_header().await) }).await.transpose()? {
+        let (clock, unused_max) = (self.front.clock.as_ref(), self.front.patience().unused);
+        match closing.or(timeout(clock, unused_max, self.read_header())).await.transpose()? {
             Some(()) => self.read_body(bytes_max).await.map(Some),
             None => Ok(None),
         }
@@ -282,10 +292,11 @@ impl Wire<'_> {
             // A body without room is read and dropped piece by piece, which keeps the connection usable.
             let filled = if admitted.is_ok() { bytes.len() } else { 0 };
             bytes.resize(filled + BULK_BUFFER_BYTES.min(body_bytes - start), 0);
-            match timeout(self.front.clock.as_ref(), STALL_MAX, self.socket.read_exact(&mut bytes[filled..])).await {
+            let stall_max = self.front.patience().stall;
+            match timeout(self.front.clock.as_ref(), stall_max, self.socket.read_exact(&mut bytes[filled..])).await {
                 Some(Ok(())) => yield_if_needed().await,
                 Some(Err(_)) => return Err(Ending::Gone),
-                None => bail!(TIMED_OUT, "the request stalled for {STALL_MAX:?}"),
+                None => bail!(TIMED_OUT, "the request stalled for {stall_max:?}"),
             }
         }
         match admitted {
@@ -299,10 +310,16 @@ impl Wire<'_> {
     }
 
     async fn write(&mut self, bytes: &[u8]) -> Result<(), Ending> {
-        let writing = async {
-            self.socket.write_all(bytes).await?;
-            self.socket.flush().await
-        };
-        timeout(self.front.clock.as_ref(), IDLE_MAX, writing).await.and_then(Result::ok).ok_or(Ending::Gone)
+        for piece in bytes.chunks(BULK_BUFFER_BYTES) {
+            let writing = async {
+                self.socket.write_all(piece).await.ok()?;
+                self.socket.flush().await.ok()
+            };
+            writing
+                .or(futures_util::FutureExt::map(self.connection.left_unread(), |()| None))
+                .await
+                .ok_or(Ending::Gone)?;
+        }
+        Ok(())
     }
 }

@@ -11,6 +11,7 @@ use std::time::Duration;
 use futures_lite::{FutureExt, future};
 use tidemill_core::runtime::{Clock, Signal};
 use tidemill_core::{Error, Result, bail, error};
+use tidemill_sql::parser::without_password;
 use tidemill_sql::{RunningQuery, Session};
 
 use super::{Ids, metrics};
@@ -49,7 +50,7 @@ impl Queries {
     }
 
     pub fn register(self: &Rc<Self>, connection: u64, session: &Session, sql: &str) -> Query {
-        self.list(connection, &session.user, &session.client, sql)
+        self.list(connection, session.user.name(), &session.client, sql)
     }
 
     fn list(self: &Rc<Self>, connection: u64, user: &str, client: &str, sql: &str) -> Query {
@@ -68,7 +69,7 @@ impl Queries {
     }
 
     pub fn running(&self) -> Vec<RunningQuery> {
-        self.running.borrow().values().map(|entry| entry.description.clone()).collect()
+        self.running.borrow().values().map(|entry| entry.shown()).collect()
     }
 
     pub fn kill(&self, id: u64) -> bool {
@@ -76,6 +77,12 @@ impl Queries {
         entry.killed.set(true);
         entry.changed.raise();
         true
+    }
+}
+
+impl Entry {
+    fn shown(&self) -> RunningQuery {
+        RunningQuery { sql: without_password(&self.description.sql).into_owned(), ..self.description.clone() }
     }
 }
 
@@ -88,7 +95,7 @@ impl Query {
     pub async fn run<T>(self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let working = async {
             AssertUnwindSafe(work).catch_unwind().await.unwrap_or_else(|_| {
-                tracing::error!(sql = ?self.entry.description.sql, "a statement ended in a panic; the node serves on");
+                tracing::error!(sql = ?self.entry.shown().sql, "a statement ended in a panic; the node serves on");
                 bail!(INTERNAL, "the statement hit a bug in Tidemill; please report it with the server's log")
             })
         };
@@ -139,6 +146,13 @@ mod tests {
         assert_eq!(block_on(expiring).unwrap_err().code, Code::TIMED_OUT);
         drop(dropped);
         assert!(queries.running().is_empty() && !queries.kill(listed[0].id));
+    }
+
+    #[test]
+    fn a_listed_statement_has_no_password() {
+        let queries = Rc::new(Queries::new(0, Rc::new(ManualClock::new(0)), None));
+        let _running = queries.list(1, "root", "here", "ALTER USER ada PASS 'Hush-hush1'");
+        assert_eq!(queries.running()[0].sql, "ALTER USER ada ***");
     }
 
     #[test]

@@ -15,6 +15,7 @@ use tidemill_core::write::{SectionSlot, TableSlot, Target, WriteBuilder};
 use tidemill_core::{Result, SupertableId, TableId, Value};
 use tidemill_net::line::{Cursor, LINE_BYTES_MAX, SeriesKey, supertable_name};
 use tidemill_net::point;
+use tidemill_sql::access::{Rights, User};
 
 use super::cache::{Fingerprint, FingerprintMap};
 use super::measurement::Measurement;
@@ -41,6 +42,7 @@ pub(super) enum Spelling {
 pub(super) struct Destination {
     pub ingest: Rc<LineIngest>,
     pub options: Rc<WriteOptions>,
+    pub rights: Rights,
     pub catalog: Arc<Catalog>,
     pub database: Arc<Database>,
     pub times: TimeRule,
@@ -51,15 +53,17 @@ pub(super) struct Destination {
 impl Destination {
     pub fn new(
         ingest: &Rc<LineIngest>,
+        user: &User,
         options: &Rc<WriteOptions>,
         spelling: Spelling,
         now_nanos: i64,
     ) -> Result<Self> {
-        let catalog = ingest.cluster.catalog();
-        let database = Arc::clone(catalog.database(&options.database)?);
+        let (catalog, rights) = (ingest.cluster.catalog(), user.rights()?);
+        let database = Arc::clone(rights.database(&options.database)?);
+        rights.require_some_write(&database)?;
         let times = TimeRule::new(&database.options, options.nanos_per_unit, now_nanos);
         let (ingest, options) = (Rc::clone(ingest), Rc::clone(options));
-        Ok(Self { ingest, options, catalog, database, times, spelling, now_nanos })
+        Ok(Self { ingest, options, rights, catalog, database, times, spelling, now_nanos })
     }
 
     pub fn measurement(&self, supertable: &str) -> Option<Rc<Measurement>> {

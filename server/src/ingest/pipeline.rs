@@ -5,7 +5,7 @@
 use std::rc::Rc;
 
 use ahash::AHashMap;
-use tidemill_core::catalog::{CatalogChange, DatabaseOption};
+use tidemill_core::catalog::DatabaseOption;
 use tidemill_core::memory::Reservation;
 use tidemill_core::runtime::{Queue, Task, spawn, yield_if_needed};
 use tidemill_core::{Error, Precision, Result, bail};
@@ -21,6 +21,7 @@ const GROWTH_ATTEMPTS_MAX: u32 = 8;
 /// If it is dropped, uncommitted rows may or may not be stored.
 pub(super) struct Pipeline {
     ingest: Rc<LineIngest>,
+    user: User,
     options: Rc<WriteOptions>,
     spelling: Spelling,
     /// The time of rows without a timestamp. It stands still, so that the lines of a request can make up one point.
@@ -38,9 +39,10 @@ pub(super) struct Pipeline {
 }
 
 impl Pipeline {
-    pub fn new(ingest: &Rc<LineIngest>, _user: &User, options: WriteOptions, spelling: Spelling) -> Self {
+    pub fn new(ingest: &Rc<LineIngest>, user: &User, options: WriteOptions, spelling: Spelling) -> Self {
         Self {
             ingest: Rc::clone(ingest),
+            user: user.clone(),
             options: Rc::new(options),
             spelling,
             now_nanos: None,
@@ -122,11 +124,11 @@ impl Pipeline {
         let cluster = &self.ingest.cluster;
         if !cluster.catalog().databases.contains_key(&self.options.database) {
             let options = vec![DatabaseOption::Precision(Precision::Nanos), DatabaseOption::NO_EXPIRY];
-            let name = self.options.database.clone();
-            cluster.change_catalog(CatalogChange::CreateDatabase { name, options, if_not_exists: true }).await?;
+            self.user.create_database(self.options.database.clone(), options, true).await?;
         }
         let now_nanos = *self.now_nanos.get_or_insert_with(|| cluster.now_nanos());
-        self.batch = Some(Batch::new(Destination::new(&self.ingest, &self.options, self.spelling, now_nanos)?));
+        self.batch =
+            Some(Batch::new(Destination::new(&self.ingest, &self.user, &self.options, self.spelling, now_nanos)?));
         Ok(())
     }
 

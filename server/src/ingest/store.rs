@@ -1,13 +1,15 @@
 //! Sends a batch to its vnodes, and learns from their answers.
 
 use futures_util::future::join_all;
+use tidemill_core::catalog::account::Privilege;
 use tidemill_core::frame::Frame;
 use tidemill_core::mutation::Mutation;
 use tidemill_core::write::WriteBuilder;
 use tidemill_core::{Code, Result, TableId};
+use tidemill_sql::access::WrittenTable;
 
 use super::WriteReport;
-use super::batch::Batch;
+use super::batch::{Batch, Destination, Series};
 use super::cache::KnownTable;
 
 /// Bounds the room that a batch sets aside before it knows its own size.
@@ -19,6 +21,7 @@ type Answers = Vec<(usize, Result<TableId>)>;
 impl Batch {
     /// After an error, the other vgroups' rows may be stored. Writing them again changes nothing.
     pub async fn store(mut self) -> Result<WriteReport> {
+        self.authorize().await?;
         self.destination.ingest.series_per_batch.set(self.series.len().min(EXPECTED_SERIES_MAX));
         let builders = std::mem::take(&mut self.builders).into_iter().zip(0..);
         let sends = builders.filter(|(builder, _)| !builder.is_empty());
@@ -44,6 +47,22 @@ impl Batch {
             }
         }
         Ok(report)
+    }
+
+    /// Refuses the whole batch if the user may not write to one of its tables.
+    async fn authorize(&self) -> Result<()> {
+        let Destination { rights, database, .. } = &self.destination;
+        if rights.covers(Privilege::Write, database) {
+            return Ok(());
+        }
+        let describe = |series: &Series| self.destination.describe(&self.keys[series.key.clone()], &series.measurement);
+        let tables: Vec<_> = self.series.iter().map(describe).collect::<Option<_>>().expect("they fit");
+        let written = tables.iter().map(|table| WrittenTable {
+            name: &table.name,
+            supertable: table.supertable(),
+            described: Some(table),
+        });
+        rights.require_writes(database, written).await
     }
 
     async fn send(&self, builder: WriteBuilder, position: u32) -> Result<Answers> {

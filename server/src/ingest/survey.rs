@@ -9,7 +9,7 @@ use ahash::AHashMap;
 use futures_util::StreamExt;
 use tidemill_core::catalog::{CatalogChange, SupertableSpec};
 use tidemill_core::schema::{ColumnSpec, Role, check_name, check_table_name};
-use tidemill_core::{DataType, Error, Result, bail, error, limits};
+use tidemill_core::{Code, DataType, Error, Result, bail, error, limits};
 use tidemill_net::line::{FieldValue, Kind, excerpt};
 use tidemill_net::point::Series;
 
@@ -89,7 +89,7 @@ impl<'a> Survey<'a> {
         while let Some((name, outcome)) = outcomes.next().await {
             match outcome {
                 Ok(()) => {}
-                Err(error) if is_the_servers_fault(&error) => return Err(error),
+                Err(error) if is_the_servers_fault(&error) || error.code == Code::NOT_PERMITTED => return Err(error),
                 Err(error) => refused.push((name, error)),
             }
         }
@@ -101,6 +101,7 @@ impl Destination {
     /// Creates the supertable, or adds and widens what `spec` has more of. No write changes a schema in another way.
     pub async fn grow(&self, spec: SupertableSpec) -> Result<()> {
         let (cluster, database) = (&self.ingest.cluster, &self.database);
+        self.rights.require_definition(database, &spec.name)?;
         if !database.supertables.contains_key(&spec.name) {
             let found = cluster.find_tables(database.vgroup_of(&spec.name), vec![spec.name.clone()]).await?;
             if found.iter().any(Option::is_some) {

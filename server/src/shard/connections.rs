@@ -37,6 +37,7 @@ impl Connections {
     }
 
     pub fn listen(self: &Rc<Self>) -> Result<()> {
+        self.front.check_exposure()?;
         for (protocol, listener) in self.idle_listeners.take() {
             let listener = Listener::adopt(listener).map_err(|cause| error!(INTERNAL, "cannot listen: {cause}"))?;
             self.acceptors.borrow_mut().push(spawn(Queue::Commit, self.clone().accept(protocol, listener)));

@@ -67,8 +67,8 @@ pub async fn run(ShardPlan { core, config, info, mailboxes, inbox, listeners, re
 
     let cluster = Rc::new(ShardCluster(shard.clone()));
     let lines = Rc::new(LineIngest::new(cluster.clone(), budget.series_cache, budget.requests.clone()));
-    let Config { root_password, line_database, query_timeout, zone, .. } = config;
-    let settings = FrontSettings { root_password, line_database, query_timeout, zone };
+    let Config { access, line_database, query_timeout, zone, .. } = config;
+    let settings = FrontSettings { access, line_database, query_timeout, zone };
     let front = Front::new(core, settings, cluster, shard.resources.clock.clone(), lines, budget.requests);
     let connections = Rc::new(Connections::new(shard.clone(), front, listeners));
 

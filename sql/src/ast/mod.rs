@@ -2,10 +2,12 @@
 //!
 //! Invariant: the parser bounds every tree's height, so code that walks one may recurse.
 
+mod account;
 mod expr;
 mod query;
 mod statement;
 
+pub use account::{AccountStatement, GrantClause, GrantTarget, Password, UserSettings};
 pub use expr::{ArithmeticOp, Call, Case, ColumnRef, CompareOp, Expr, ExprKind, Literal, PatternOp};
 pub use query::{
     Explain, Fill, FillMode, InterpRange, Interval, IntervalOffset, Join, JoinKind, Limit, OrderBy, Query, QueryBody,
@@ -32,6 +34,7 @@ impl PartialEq for Span {
 
 /// Opens the part of a message that gives its place.
 const PLACE: &str = " (line ";
+const EXCERPT: &str = ", near \"";
 const EXCERPT_CHARS: usize = 32;
 
 impl Span {
@@ -55,8 +58,16 @@ impl Span {
             after.chars().take_while(|character| !character.is_control()).take(EXCERPT_CHARS).collect();
         error.message += &match excerpt.trim_end() {
             "" => format!("{PLACE}{line}, column {column})"),
-            excerpt => format!("{PLACE}{line}, column {column}, near \"{excerpt}\")"),
+            excerpt => format!("{PLACE}{line}, column {column}{EXCERPT}{excerpt}\")"),
         };
+        error
+    }
+
+    /// Takes the statement's own text out of an error that [`Span::locate`] has placed.
+    pub(crate) fn without_excerpt(mut error: Error) -> Error {
+        if let Some(start) = error.message.find(EXCERPT) {
+            error.message.replace_range(start.., ")");
+        }
         error
     }
 }

@@ -12,6 +12,7 @@ pub enum Statement {
     InsertQuery(InsertTarget, Query),
     Delete { table: TableName, filter: Option<Expr> },
     Define(Definition),
+    Account(super::AccountStatement),
     Describe(TableName),
     Show(Show),
     Use(Name),

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use tidemill_core::catalog::account::Privilege;
 use tidemill_core::catalog::{CatalogChange, Database, Supertable, SupertableSpec};
 use tidemill_core::mutation::Mutation;
 use tidemill_core::runtime::yield_if_needed;
@@ -11,6 +12,7 @@ use tidemill_core::{ColumnId, DataType, Result, bail, error};
 
 use super::{TableOptions, compression};
 use crate::Session;
+use crate::access::WrittenTable;
 use crate::ast::{ColumnDefinition, CreateChild, CreateTable, Name, SourceColumn, TableName, Using};
 use crate::names::Relation;
 use crate::write::ValueReader;
@@ -151,7 +153,7 @@ impl Session {
         children: &[CreateChild],
         warnings: &mut Vec<String>,
     ) -> Result<()> {
-        let now_nanos = self.cluster.now_nanos();
+        let (now_nanos, rights) = (self.cluster.now_nanos(), self.user.rights()?);
         let (mut reader, mut tables) = (ValueReader::new(self, sql, now_nanos), Vec::with_capacity(children.len()));
         for CreateChild { name, if_not_exists, using, sources } in children {
             let described = async {
@@ -176,6 +178,8 @@ impl Session {
                         meta.extras.get_or_insert_default().sources = Some(sources);
                     }
                 }
+                let child = WrittenTable { name: &name.name, supertable: Some(supertable.id), described: Some(&meta) };
+                rights.require_writes(&database, [child].into_iter()).await?;
                 Ok((database.vgroup_of(&name.name), (meta, *if_not_exists)))
             };
             tables.push(described.await.map_err(|error| name.span.locate(sql, error))?);
@@ -244,6 +248,7 @@ impl Session {
             TableName { database: Some(owner.clone()), name: column.table.clone().unwrap_or_default(), span: *span };
         let checked = self.relation(&name).await.and_then(|relation| match relation {
             Relation::Table(table) if !table.is_virtual() => {
+                self.user.rights()?.require_table(Privilege::Read, &table.database, &table.meta)?;
                 let (found, precision) =
                     (table.schema().find(Role::Column, &column.name)?.data_type, table.database.options.precision);
                 if table.meta.has_composite_key() {

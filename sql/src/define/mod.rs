@@ -81,7 +81,7 @@ impl Session {
                 CatalogChange::DropIndex { database: self.owner_of_index(&name)?, name: name.name, if_exists }
             }
         };
-        self.cluster.change_catalog(change).await
+        self.user.change_catalog(change).await
     }
 
     fn owner_of(&self, name: &TableName) -> Result<String> {
@@ -89,7 +89,7 @@ impl Session {
     }
 
     /// With no database named or selected, the one database that has such an index.
-    fn owner_of_index(&self, name: &TableName) -> Result<String> {
+    pub(crate) fn owner_of_index(&self, name: &TableName) -> Result<String> {
         let catalog = self.cluster.catalog();
         let owners: Vec<_> =
             catalog.databases.values().filter(|database| database.indexed_by(&name.name).is_some()).collect();

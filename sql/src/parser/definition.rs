@@ -18,7 +18,7 @@ const TABLE_OPTIONS: [&str; 9] =
 
 /// What TDengine can define and Tidemill cannot: the word after the verb, what it is, and what to do instead.
 const UNSUPPORTED: [(&[&str], &str, &str); 7] = [
-    (&["user", "account", "role", "token"], "users and accounts are", "; every client is root"),
+    (&["account", "role", "token"], "accounts, roles and stored tokens are", "; use CREATE USER and GRANT"),
     (&["topic", "consumer"], "topics are", "; poll with SELECT"),
     (&["stream"], "streams are", "; use INSERT ... SELECT"),
     (&["dnode", "mnode", "qnode", "snode", "bnode", "anode"], "managing nodes is", "; there is one node"),

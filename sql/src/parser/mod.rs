@@ -3,6 +3,7 @@
 //! Invariant: any text gives a tree or an error with a place, within bounded stack and memory. Few words are reserved:
 //! most keywords are names wherever that is not ambiguous.
 
+mod account;
 mod definition;
 mod expr;
 pub(crate) mod lexer;
@@ -12,11 +13,12 @@ pub(crate) mod template;
 #[cfg(test)]
 mod tests;
 
+pub use account::without_password;
 use lexer::{Kind, Token};
 pub use query::result_name;
 use tidemill_core::{Error, Result, bail, error};
 
-use crate::ast::{Name, Query, Span, Statement, TableName, ValuesAt};
+use crate::ast::{Expr, Name, Query, Span, Statement, TableName, ValuesAt};
 
 pub const STATEMENT_BYTES_MAX: usize = 16 << 20;
 /// Of expressions, names and options. The values of an INSERT are never held as nodes.
@@ -35,7 +37,11 @@ const RESERVED: [&str; 28] = [
 ];
 
 pub fn parse_statement(sql: &str) -> Result<Statement> {
-    Parser::whole(sql, Parser::statement)
+    Parser::whole(sql, Parser::statement).map_err(|error| account::discreet(sql, error))
+}
+
+pub(crate) fn parse_expression(sql: &str) -> Result<Expr> {
+    Parser::whole(sql, Parser::expr)
 }
 
 pub fn parse_query(sql: &str) -> Result<Query> {

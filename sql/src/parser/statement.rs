@@ -6,14 +6,13 @@ use super::Parser;
 use super::lexer::Kind;
 use crate::ast::{Explain, InsertTarget, Maintain, Name, Show, Statement, TableName, Using, ValuesAt, Work};
 
-const FIRST_WORDS: [&str; 14] = [
+const FIRST_WORDS: [&str; 16] = [
     "SELECT", "INSERT", "DELETE", "CREATE", "ALTER", "DROP", "SHOW", "DESCRIBE", "EXPLAIN", "USE", "FLUSH", "COMPACT",
-    "TRIM", "KILL",
+    "TRIM", "KILL", "GRANT", "REVOKE",
 ];
 
 /// The statements of TDengine that Tidemill does not run: their first word, what they do, and what to do instead.
-const UNSUPPORTED: [(&[&str], &str, &str); 6] = [
-    (&["grant", "revoke"], "privileges are", "; every client is root"),
+const UNSUPPORTED: [(&[&str], &str, &str); 5] = [
     (&["balance", "split", "redistribute", "restore", "merge", "assign"], "moving vgroups is", "; there is one node"),
     (&["pause", "resume", "start", "stop", "recalculate"], "streams are", "; use INSERT ... SELECT"),
     (&["update"], "UPDATE is", "; INSERT a row with the same key to overwrite its columns"),
@@ -30,6 +29,8 @@ impl Parser<'_> {
         } else if self.eat("DELETE") {
             self.expect("FROM")?;
             Ok(Statement::Delete { table: self.table_name()?, filter: self.after("WHERE", Self::expr)? })
+        } else if let Some(statement) = self.account_statement()? {
+            Ok(Statement::Account(statement))
         } else if let Some(definition) = self.definition()? {
             Ok(Statement::Define(definition))
         } else if self.eat("SHOW") {

@@ -101,7 +101,7 @@ impl Text {
         let (text, names) = match &mut plan.source {
             Source::Nothing => ("One row".to_owned(), Vec::new()),
             Source::Tables(tables) => self.tables(tables),
-            Source::System(table, _) => {
+            Source::System(table, ..) => {
                 (format!("System table {}", table.name), table.fields().into_iter().map(|it| it.name).collect())
             }
             Source::Join(join) => self.join(join),

@@ -14,6 +14,7 @@ use tidemill_core::{DataType, VgroupId};
 use super::exec::ScanCounts;
 use super::scan::{Access, Scan};
 use super::stage::Stage;
+use crate::access::User;
 use crate::expr::Expr;
 use crate::system::SystemTable;
 
@@ -36,7 +37,7 @@ pub enum Source {
     /// One row without columns.
     Nothing,
     Tables(Box<Tables>),
-    System(&'static SystemTable, Option<Expr>),
+    System(&'static SystemTable, Option<Expr>, User),
     Join(Box<Join>),
     /// Each plan's rows in turn.
     Union(Vec<Plan>),
@@ -49,6 +50,8 @@ pub struct Tables {
     pub field_names: Vec<String>,
     /// Virtual tables are put together on the coordinator, which then stands in for their vnodes.
     pub is_virtual: bool,
+    /// Whose rights the sources of virtual tables are read with.
+    pub reader: User,
     pub remote: Remote,
     pub location: Location,
     pub counts: Rc<Cell<ScanCounts>>,
@@ -179,7 +182,7 @@ impl Plan {
             }
         }
         let Some(condition) = Expr::all(later) else { return };
-        if let (Source::System(_, pruning), []) = (&mut self.source, self.stages.as_slice()) {
+        if let (Source::System(_, pruning, _), []) = (&mut self.source, self.stages.as_slice()) {
             *pruning = Some(condition.clone());
         }
         self.push(Stage::Filter(condition));

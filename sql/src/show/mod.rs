@@ -56,12 +56,14 @@ impl Session {
     }
 
     pub(crate) async fn describe(&self, sql: &str, name: &TableName) -> Result<Rows> {
-        Ok(match self.relation(name).await.map_err(|error| name.span.locate(sql, error))? {
+        let relation = self.relation(name).await.map_err(|error| name.span.locate(sql, error))?;
+        Ok(match &relation {
             Relation::Super(_, supertable) => describe::columns(&supertable.schema, None),
             Relation::Table(table) => describe::columns(table.schema(), table.meta.sources()),
             Relation::System(table) => describe::fields(&table.fields()),
             Relation::View(database, view) => {
-                let within = Session { database: Some(database.name.clone()), ..self.clone() };
+                let reader = self.within_view(self.reading(&relation, &name.name)?);
+                let within = Session { database: Some(database.name.clone()), ..reader };
                 describe::fields(&within.select_text(&view.query).await?.fields)
             }
         })

@@ -80,7 +80,7 @@ pub(super) const TABLES: &[SystemTable] = &[
             long_text("query_sql"), text("parameters"), text("default_values"), text("target_table"),
             text("column_list"),
         ],
-        produce: |scope| ready(scope.databases().iter().flat_map(|database| view_rows(database))),
+        produce: |scope| ready(scope.databases().iter().flat_map(|database| view_rows(&scope, database))),
     },
 ];
 
@@ -139,7 +139,8 @@ fn per_supertable(scope: &Scope, rows: fn(&Database, &Supertable) -> Vec<Row>) -
     for database in scope.databases() {
         let named =
             database.supertables.values().filter(|supertable| wanted.is_none_or(|name| *name == supertable.name));
-        supertables.extend(named.map(|supertable| (database.clone(), supertable.clone())));
+        let seen = named.filter(|supertable| scope.rights.sees_supertable(&database, supertable));
+        supertables.extend(seen.map(|supertable| (database.clone(), supertable.clone())));
     }
     batched(supertables.into_iter().flat_map(move |(database, supertable)| rows(&database, &supertable)))
 }
@@ -153,10 +154,10 @@ fn per_table(scope: Scope, rows: fn(&Table) -> Vec<Row>) -> RowStream {
             (_, Some(name)) => TableSelection::Children(database.supertables.get(name)?.id, None),
             _ => TableSelection::All,
         };
-        let mut supertables = Supertables::default();
+        let (mut supertables, rights) = (Supertables::default(), scope.rights.clone());
         let batches = listing::tables(&*scope.cluster, vgroup, selection).map_ok(move |listed| {
-            let tables: Vec<_> =
-                listed.into_iter().filter_map(|found| supertables.table(&database, vgroup, found)).collect();
+            let seen = listed.into_iter().filter(|(_, table)| rights.sees_table(&database, table));
+            let tables: Vec<_> = seen.filter_map(|found| supertables.table(&database, vgroup, found)).collect();
             batched(tables.into_iter().flat_map(move |table| rows(&table)))
         });
         Some(batches.try_flatten())
@@ -274,8 +275,9 @@ fn index_rows(database: &Database, supertable: &Supertable) -> Vec<Row> {
     rows.collect()
 }
 
-fn view_rows(database: &Database) -> impl Iterator<Item = Row> {
-    database.views.iter().map(|(name, view)| {
-        row![name, &database.name, "root", view.created_ms, "NORMAL", &view.query, NULL, NULL, NULL, NULL]
+fn view_rows(Scope { rights, .. }: &Scope, database: &Database) -> impl Iterator<Item = Row> {
+    database.views.iter().filter(|(name, _)| rights.sees_view(database, name)).map(|(name, view)| {
+        let author = rights.view_author_name(database, name);
+        row![name, &database.name, author, view.created_ms, "NORMAL", &view.query, NULL, NULL, NULL, NULL]
     })
 }

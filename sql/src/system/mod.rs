@@ -4,6 +4,7 @@
 
 mod catalog;
 mod node;
+mod users;
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use tidemill_core::catalog::Database;
 use tidemill_core::scan::VnodeStatus;
 use tidemill_core::{Batch, Code, DataType, Error, Field, Result, Value, VgroupId, limits};
 
+use crate::access::{Rights, User};
 use crate::expr::{CompareOp, Expr, Op};
 use crate::{BatchStream, Cluster};
 
@@ -36,6 +38,8 @@ type RowStream = LocalBoxStream<'static, Result<Vec<Row>>>;
 #[derive(Clone)]
 struct Scope {
     cluster: Rc<dyn Cluster>,
+    /// Rows on what the reader has no right to must be left out.
+    rights: Rc<Rights>,
     database: Option<String>,
     table: Option<String>,
     supertable: Option<String>,
@@ -46,7 +50,7 @@ pub fn is_database(name: &str) -> bool {
 }
 
 fn tables() -> impl Iterator<Item = &'static SystemTable> + Clone {
-    catalog::TABLES.iter().chain(node::TABLES)
+    catalog::TABLES.iter().chain(node::TABLES).chain(users::TABLES)
 }
 
 pub fn table(database: &str, name: &str) -> Result<&'static SystemTable> {
@@ -62,12 +66,29 @@ impl SystemTable {
         if self.name.starts_with("perf_") { PERFORMANCE_SCHEMA } else { INFORMATION_SCHEMA }
     }
 
+    /// Whether only users with SYSINFO 1 may read it. So it is with any new table, until it is listed here.
+    pub(crate) fn needs_sysinfo(&self) -> bool {
+        const OF_OWN_WORK: [&str; 10] = [
+            "ins_user_privileges",
+            "ins_functions",
+            "ins_topics",
+            "ins_subscriptions",
+            "ins_streams",
+            "ins_tsmas",
+            "ins_rsmas",
+            "perf_queries",
+            "perf_connections",
+            "perf_consumers",
+        ];
+        !OF_OWN_WORK.contains(&self.name) && catalog::TABLES.iter().all(|table| table.name != self.name)
+    }
+
     pub fn fields(&self) -> Vec<Field> {
         self.columns.iter().map(|&(name, data_type)| Field::new(name, data_type)).collect()
     }
 
     /// All columns, with timestamps in milliseconds. The filter only spares work: rows that fail it may still come.
-    pub fn rows(&'static self, cluster: Rc<dyn Cluster>, filter: Option<&Expr>) -> BatchStream {
+    pub fn rows(&'static self, reader: User, filter: Option<&Expr>) -> BatchStream {
         let conjuncts = filter.cloned().map(Expr::conjuncts).unwrap_or_default();
         let required = |column: &str| {
             let term = conjuncts.iter().find(|term| {
@@ -76,26 +97,26 @@ impl SystemTable {
             });
             String::from_utf8(term?.args[1].as_constant()?.as_bytes()?.to_vec()).ok()
         };
-        let scope = Scope {
-            cluster,
-            database: required("db_name"),
-            table: required("table_name"),
-            supertable: required("stable_name"),
+        let [database, table, supertable] = ["db_name", "table_name", "stable_name"].map(required);
+        let produce = async move {
+            let (cluster, rights) = (reader.cluster().clone(), reader.rights()?.into());
+            Ok::<_, Error>((self.produce)(Scope { cluster, rights, database, table, supertable }))
         };
         let to_batch = |rows: Vec<Row>| {
             let mut batch = Batch::empty(self.columns.iter().map(|&(_, data_type)| data_type));
             rows.iter().for_each(|row| batch.push_row(row));
             batch
         };
-        let rows = stream::once(async move { (self.produce)(scope) }).flatten();
+        let rows = stream::once(produce).try_flatten();
         rows.try_filter(|rows| std::future::ready(!rows.is_empty())).map_ok(to_batch).boxed_local()
     }
 }
 
 impl Scope {
     fn databases(&self) -> Vec<Arc<Database>> {
-        let catalog = self.cluster.catalog();
-        catalog.databases.values().filter(|database| self.has_database(&database.name)).cloned().collect()
+        let is_wanted =
+            |database: &&Arc<Database>| self.has_database(&database.name) && self.rights.sees_database(database);
+        self.rights.catalog.databases.values().filter(is_wanted).cloned().collect()
     }
 
     fn has_database(&self, name: &str) -> bool {

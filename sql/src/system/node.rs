@@ -114,19 +114,6 @@ pub(super) const TABLES: &[SystemTable] = &[
         },
     },
     SystemTable {
-        name: "ins_users",
-        columns: &[
-            text("name"), tiny("super"), tiny("enable"), tiny("sysinfo"), tiny("createdb"), time("create_time"),
-            text("allowed_host"),
-        ],
-        produce: |scope| ready([row!["root", 1, 1, 1, 1, scope.cluster.node().created_ms, NULL]]),
-    },
-    SystemTable {
-        name: "ins_user_privileges",
-        columns: &[text("user_name"), text("privilege"), text("db_name"), text("table_name"), text("condition")],
-        produce: |_| ready([row!["root", "all", "all", "", ""]]),
-    },
-    SystemTable {
         name: "ins_grants",
         columns: &[
             text("version"), text("expire_time"), text("service_time"), text("expired"), text("state"),
@@ -240,7 +227,11 @@ fn per_vnode(scope: Scope, rows: fn(Vnode) -> Vec<Row>) -> RowStream {
 fn per_query(scope: Scope, row: fn(&RunningQuery, i64) -> Row) -> RowStream {
     let rows = async move {
         let queries = scope.cluster.running_queries().await?;
-        Ok(queries.iter().map(|query| row(query, now_ms(&scope))).collect())
+        Ok(queries
+            .iter()
+            .filter(|query| scope.rights.oversees(&query.user))
+            .map(|query| row(query, now_ms(&scope)))
+            .collect())
     };
     stream::once(rows).boxed_local()
 }

@@ -127,7 +127,7 @@ impl Session {
             }
             Ok(())
         };
-        writer::write(&*session.cluster, now_nanos, build).await
+        writer::write(&session.user, now_nanos, build).await
     }
 
     /// INSERT ... SELECT. It writes as it reads, so a failure may leave the earlier rows written.
@@ -152,7 +152,7 @@ impl Session {
                     .write(gathered.rows, &types, &destination, &layout, writer)
                     .await
             };
-            rows += writer::write(&*self.cluster, now_nanos, build).await?;
+            rows += writer::write(&self.user, now_nanos, build).await?;
             if has_ended {
                 return Ok(Outcome::Affected { rows, warnings });
             }

@@ -2,6 +2,7 @@
 
 use futures_util::TryStreamExt;
 use futures_util::future::join_all;
+use tidemill_core::catalog::account::Privilege;
 use tidemill_core::frame::Frame;
 use tidemill_core::mutation::Mutation;
 use tidemill_core::scan::TableSelection;
@@ -47,9 +48,11 @@ impl Session {
                     _ => Some(TagColumn::Tag(schema.tags.get(position.checked_sub(FIRST_TAG)?)?.id)),
                 };
                 let condition = deletion.tables.as_ref().and_then(|tables| tables.tag_condition(&tag_of));
+                let rights = &self.user.rights()?;
                 let vgroups = database.vgroups.iter().map(|vgroup| {
                     let selection = TableSelection::Children(supertable.id, condition.clone());
-                    listing::tables(&*self.cluster, vgroup.id, selection).try_fold(0, async |rows, tables| {
+                    listing::tables(&*self.cluster, vgroup.id, selection).try_fold(0, async |rows, mut tables| {
+                        tables.retain(|(_, table)| rights.reaches(Privilege::Write, database, table));
                         Ok(rows + self.delete_from(vgroup.id, &tables, deletion).await?)
                     })
                 });

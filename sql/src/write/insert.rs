@@ -117,7 +117,7 @@ impl Session {
             }
             Ok(())
         };
-        let rows = writer::write(&*self.cluster, now_nanos, build).await?;
+        let rows = writer::write(&self.user, now_nanos, build).await?;
         Ok(Outcome::Affected { rows, warnings })
     }
 

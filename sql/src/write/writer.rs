@@ -19,6 +19,7 @@ use super::cell::Cell;
 use super::known_tables::{self, Child};
 use super::layout::Layout;
 use crate::Cluster;
+use crate::access::{User, WrittenTable};
 use crate::names::{Supertables, Table};
 
 /// A write starts over when a table is dropped under it. More than this many times is no longer bad luck.
@@ -82,7 +83,7 @@ type Key = (usize, i64, u64);
 /// It starts over without the cache of tables if that may be why it failed. Rows that some vgroups took the first time
 /// are then written again, to the same effect.
 pub(super) async fn write(
-    cluster: &dyn Cluster,
+    user: &User,
     now_nanos: i64,
     mut build: impl AsyncFnMut(&mut Writer) -> Result<()>,
 ) -> Result<u64> {
@@ -90,10 +91,14 @@ pub(super) async fn write(
     loop {
         let mut writer = Writer::new(now_nanos, attempts == 0);
         attempts += 1;
-        match build(&mut writer).await {
+        let built = match build(&mut writer).await {
+            Ok(()) => writer.authorize(user).await,
+            failed => failed,
+        };
+        match built {
             Err(_) if writer.has_used_cache => {}
             Err(error) => return Err(error),
-            Ok(()) => match writer.commit(cluster).await {
+            Ok(()) => match writer.commit(&**user.cluster()).await {
                 Err(error) if error.code == Code::STALE_TABLE && attempts < ATTEMPTS_MAX => {}
                 result => return result,
             },
@@ -227,6 +232,21 @@ impl Writer {
         shard.bytes += size_of::<u64>() * (1 + columns.len());
         if shard.bytes >= WriteBuilder::FULL_BYTES {
             shard.seal();
+        }
+        Ok(())
+    }
+
+    /// Every table that the write names, whether or not it has rows for it.
+    async fn authorize(&self, user: &User) -> Result<()> {
+        let rights = user.rights()?;
+        for (id, handles) in &self.handles {
+            let database = self.shards.iter().map(|shard| &shard.database).find(|database| database.id == *id);
+            let tables = handles.values().map(|handle| &self.tables[handle.0]).map(|table| WrittenTable {
+                name: &table.name,
+                supertable: table.supertable,
+                described: if let Target::Described(meta) = &table.target { Some(meta) } else { None },
+            });
+            rights.require_writes(database.expect("each table has its shard"), tables).await?;
         }
         Ok(())
     }

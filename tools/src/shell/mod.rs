@@ -18,6 +18,7 @@ use tidemill_core::{Code, Error, error};
 use tidemill_net::driver::{Client, Outcome, Prepared, Settings};
 use tidemill_net::encoding::{self, Encoding};
 use tidemill_net::native;
+use tidemill_net::tls::Trust;
 
 use self::script::{Ending, Splitter, Statement};
 use self::table::{Style, Table, printable};
@@ -40,6 +41,12 @@ pub struct Arguments {
     /// Asked for if the flag has no value. Without the flag: $TIDEMILL_PASSWORD, else taosdata.
     #[arg(short, long)]
     password: Option<Option<String>>,
+    /// Use TLS, and believe this machine's certificate authorities.
+    #[arg(long)]
+    tls: bool,
+    /// Use TLS, and believe the certificates in this PEM file.
+    #[arg(long, value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
     /// The database to start in.
     #[arg(short, long)]
     database: Option<String>,
@@ -78,7 +85,9 @@ pub fn run(arguments: Arguments) -> Result<ExitCode, Failure> {
     let string_width_max = arguments.width.map(|width| width as usize);
     let style = Style { zone: native::find_zone(&zone)?, raw_timestamps: arguments.raw_time, string_width_max };
     let settings = Settings { host, port, user, password, database, zone: Some(zone), ..Settings::default() };
-    let mut shell = Shell { client: connect(&settings)?, settings, style, force, failed: false, nesting: 0 };
+    let trust = Trust::from_flags(arguments.tls, arguments.tls_ca.as_deref())?;
+    let mut shell =
+        Shell { client: connect(&settings, trust.as_ref())?, settings, trust, style, force, failed: false, nesting: 0 };
 
     let outcome = match (statements, file) {
         (Some(text), _) => shell.run_text(&text, None),
@@ -96,8 +105,8 @@ pub fn run(arguments: Arguments) -> Result<ExitCode, Failure> {
     }
 }
 
-fn connect(settings: &Settings) -> Result<Client, Error> {
-    let mut client = Client::connect(settings)?;
+fn connect(settings: &Settings, trust: Option<&Trust>) -> Result<Client, Error> {
+    let mut client = Client::connect_with(settings, trust)?;
     client.cancel_when(interrupt::is_raised);
     Ok(client)
 }
@@ -125,6 +134,7 @@ impl From<io::Error> for Stop {
 
 struct Shell {
     settings: Settings,
+    trust: Option<Trust>,
     client: Client,
     style: Style,
     force: bool,
@@ -253,8 +263,10 @@ impl Shell {
     fn reconnect_if_lost(&mut self) -> Result<(), Error> {
         if self.client.is_closed() {
             self.settings.database = self.client.database().map(str::to_owned);
-            self.client = connect(&self.settings).or_else(|error| match error.code {
-                Code::NO_SUCH_DATABASE => connect(&Settings { database: None, ..self.settings.clone() }),
+            self.client = connect(&self.settings, self.trust.as_ref()).or_else(|error| match error.code {
+                Code::NO_SUCH_DATABASE => {
+                    connect(&Settings { database: None, ..self.settings.clone() }, self.trust.as_ref())
+                }
                 _ => Err(error),
             })?;
         }

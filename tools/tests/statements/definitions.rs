@@ -103,7 +103,7 @@ fn wrong_definitions_are_refused_with_their_cause() {
         ("DROP VTABLE diary", 0x0200, "not a virtual table"),
         ("DROP TABLE diary, absent", 0x2603, "absent"),
         ("CREATE TABLE t USING tanks TAGS ('ok') u USING tanks TAGS ('far too long')", 0x2653, "column 60"),
-        ("CREATE USER ada PASS 'x'", 0x0100, "not supported"),
+        ("CREATE ROLE readers", 0x0100, "not supported"),
         ("CREATE TOPIC t AS SELECT * FROM diary", 0x0100, "topics are not supported"),
         ("CREATE STREAM s INTO t AS SELECT 1", 0x0100, "streams are not supported"),
         ("DROP DNODE 2", 0x0100, "one node"),

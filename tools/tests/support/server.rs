@@ -25,6 +25,8 @@ pub fn tidemill() -> Command {
 pub struct Server {
     /// Given to `serve` after the folder and the ports, at the next start.
     pub flags: Vec<String>,
+    /// Tests reach the node on loopback, whatever this is.
+    pub bind: &'static str,
     process: Option<Child>,
     http: Http,
     ports: [Port; 3],
@@ -49,7 +51,7 @@ impl Server {
         let folder = tempfile::Builder::new().prefix("tidemill-test-").tempdir().unwrap();
         fs::create_dir(folder.path().join("data")).unwrap();
         let flags = flags.iter().map(|&flag| flag.to_owned()).collect();
-        Self { flags, process: None, http: Http::new(ports[1].number), ports, folder }
+        Self { flags, bind: "127.0.0.1", process: None, http: Http::new(ports[1].number), ports, folder }
     }
 
     pub fn port(&self) -> u16 {
@@ -85,7 +87,7 @@ impl Server {
     /// The `serve` command, for a test that expects it to fail or wants to adjust it.
     pub fn command(&self) -> Command {
         let mut command = tidemill();
-        command.arg("serve").arg("--data-dir").arg(self.data_dir()).args(["--bind", "127.0.0.1"]);
+        command.arg("serve").arg("--data-dir").arg(self.data_dir()).args(["--bind", self.bind]);
         for (flag, port) in ["--port", "--http-port", "--line-port"].into_iter().zip(&self.ports) {
             command.arg(flag).arg(port.number.to_string());
         }
@@ -110,7 +112,8 @@ impl Server {
         self.http = Http::new(self.ports[1].number);
         wait_for("the server to start", || {
             assert_eq!(process.try_wait().unwrap(), None, "the server exited at its start");
-            self.http.try_send("GET", "/-/ping", &[], b"").ok().filter(|reply| reply.status == 200)
+            let ping = self.http.try_send("GET", "/-/ping", &[], b"").ok();
+            ping.filter(|reply| reply.status == 200 || reply.text().contains("only TLS"))
         });
     }
 

@@ -3,6 +3,7 @@
 //! Invariant: a connection is kept only if its last request was read to the end and its reply was whole.
 
 mod agents;
+mod origin;
 mod reply;
 mod request;
 mod rest;
@@ -29,9 +30,9 @@ use tidemill_net::json;
 use self::reply::{RETRY_AFTER_SECONDS, Refusal, Reply};
 use self::request::Request;
 use self::transport::Transport;
-use super::connection::{BULK_BUFFER_BYTES, CONNECTION_BYTES, IDLE_MAX, STALL_MAX};
+use super::connection::{BULK_BUFFER_BYTES, CONNECTION_BYTES};
 use super::websocket::{self, Speaker};
-use super::{Connection, Front, metrics, ws};
+use super::{Connection, Front, Patience, metrics, ws};
 
 /// The request line and all headers.
 const HEAD_BYTES_MAX: usize = 64 << 10;
@@ -42,6 +43,7 @@ struct Progress {
     /// When the connection last finished a request or sent a part of a reply.
     active_at_nanos: Cell<i64>,
     answering: Cell<bool>,
+    has_asked: Cell<bool>,
     /// The client may still be sending a body that was refused.
     body_unread: Cell<bool>,
     /// A reply failed midway: send what is buffered, then hang up without ending it.
@@ -59,7 +61,7 @@ pub async fn serve(front: &Rc<Front>, connection: &Rc<Connection>, mut socket: B
             http1::Builder::new()
                 .max_buf_size(BULK_BUFFER_BYTES)
                 .max_header_size(HEAD_BYTES_MAX)
-                .serve_connection(Transport::new(socket.as_mut(), clock, &progress), service)
+                .serve_connection(Transport::new(socket.as_mut(), clock, connection, &progress), service)
         );
         let mut closing = pin!(futures_util::FutureExt::fuse(connection.closing()));
         poll_fn(|context| {
@@ -72,8 +74,9 @@ pub async fn serve(front: &Rc<Front>, connection: &Rc<Connection>, mut socket: B
     };
     let abandoned = async {
         let idle = || Duration::from_nanos(clock.now_nanos().abs_diff(progress.active_at_nanos.get()));
-        while progress.answering.get() || idle() < IDLE_MAX {
-            clock.sleep(STALL_MAX).await;
+        let Patience { stall, idle: idle_max, .. } = front.patience();
+        while progress.answering.get() || idle() < if progress.has_asked.get() { idle_max } else { stall } {
+            clock.sleep(stall.min(idle_max)).await;
         }
         Ok(())
     };
@@ -86,16 +89,19 @@ pub async fn serve(front: &Rc<Front>, connection: &Rc<Connection>, mut socket: B
     }
 }
 
-/// Answers a connection that there is no room for, without reading its request.
+/// Answers a connection that cannot be served, without reading its request.
 pub async fn turn_away(front: &Front, mut socket: Box<dyn Socket>, error: &Error) {
     let mut body = Vec::new();
     json::error(error, 0, &mut body);
+    let status = match error.is_retryable() {
+        true => format!("503 Service Unavailable\r\nretry-after: {RETRY_AFTER_SECONDS}"),
+        false => "400 Bad Request".to_owned(),
+    };
     let head = format!(
-        "HTTP/1.1 503 Service Unavailable\r\nretry-after: {RETRY_AFTER_SECONDS}\r\nconnection: close\r\n\
-         content-type: application/json\r\ncontent-length: {}\r\n\r\n",
+        "HTTP/1.1 {status}\r\nconnection: close\r\ncontent-type: application/json\r\ncontent-length: {}\r\n\r\n",
         body.len()
     );
-    timeout(front.clock.as_ref(), STALL_MAX, socket.write_all(&[head.as_bytes(), &body].concat())).await;
+    timeout(front.clock.as_ref(), front.patience().stall, socket.write_all(&[head.as_bytes(), &body].concat())).await;
     front.connections.linger(socket.as_mut()).await;
 }
 
@@ -106,8 +112,18 @@ async fn answer(
     request: hyper::Request<hyper::body::Incoming>,
 ) -> Result<Reply, Infallible> {
     progress.answering.set(true);
-    let mut request = Request::new(request, front.clock.clone());
-    let mut reply = route(front, connection, progress, &mut request).await;
+    progress.has_asked.set(true);
+    let mut request = Request::new(request, front.clock.clone(), front.patience().stall);
+    let mut reply = match origin::check(front, &request.head) {
+        Err(refusal) => rest::refuse(refusal, 0),
+        Ok(page) => {
+            let reply = match page.as_ref().and_then(|_| origin::preflight(&request.head)) {
+                Some(reply) => reply,
+                None => route(front, connection, progress, &mut request).await,
+            };
+            page.into_iter().fold(reply, origin::share)
+        }
+    };
     progress.answering.set(reply.body().is_stream());
     progress.active_at_nanos.set(front.clock.now_nanos());
     progress.body_unread.set(!request.body.is_read());

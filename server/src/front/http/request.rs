@@ -5,6 +5,7 @@ use std::future::poll_fn;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::str::FromStr;
+use std::time::Duration;
 
 use bytes::Bytes;
 use hyper::StatusCode;
@@ -17,7 +18,6 @@ use tidemill_net::credentials::Credentials;
 use tidemill_net::gzip::Inflater;
 
 use super::reply::{Refusal, access_status};
-use crate::front::connection::STALL_MAX;
 use crate::front::login::Proof;
 use crate::front::{Connection, Front, User};
 
@@ -26,15 +26,28 @@ const UNKNOWN_SCHEME: Code = Code(0x1122);
 const BAD_BASIC: Code = Code(0x1124);
 const BAD_TOKEN: Code = Code(0x1125);
 
+/// Memory is set aside for a body that declares its length, so on average it must come at least this fast.
+const BYTES_PER_SECOND_MIN: u64 = 256;
+
 pub struct Request {
     pub head: Parts,
     pub body: Body,
 }
 
 impl Request {
-    pub fn new(request: hyper::Request<Incoming>, clock: Rc<dyn Clock>) -> Self {
+    pub fn new(request: hyper::Request<Incoming>, clock: Rc<dyn Clock>, stall_max: Duration) -> Self {
         let (head, incoming) = request.into_parts();
-        Self { head, body: Body { ended: incoming.is_end_stream(), incoming, clock, received_bytes: 0 } }
+        Self {
+            head,
+            body: Body {
+                ended: incoming.is_end_stream(),
+                incoming,
+                clock,
+                stall_max,
+                waited: Duration::ZERO,
+                received_bytes: 0,
+            },
+        }
     }
 
     /// An empty value counts as none.
@@ -170,6 +183,9 @@ impl Request {
 pub struct Body {
     incoming: Incoming,
     clock: Rc<dyn Clock>,
+    stall_max: Duration,
+    /// For the client, over the whole body.
+    waited: Duration,
     received_bytes: u64,
     ended: bool,
 }
@@ -192,9 +208,20 @@ impl Body {
         if self.ended {
             return Ok(None);
         }
-        let frame = poll_fn(|context| Pin::new(&mut self.incoming).poll_frame(context));
-        let frame = timeout(self.clock.as_ref(), STALL_MAX, frame).await.ok_or_else(|| {
-            let error = error!(TIMED_OUT, "no part of the body came for {STALL_MAX:?}; check its Content-Length");
+        let earned = self.stall_max + Duration::from_secs(self.received_bytes / BYTES_PER_SECOND_MIN);
+        let wait_max = match self.declared_bytes() {
+            0 => self.stall_max,
+            _ => self.stall_max.min(earned.saturating_sub(self.waited)),
+        };
+        let (frame, began_nanos) =
+            (poll_fn(|context| Pin::new(&mut self.incoming).poll_frame(context)), self.clock.now_nanos());
+        let frame = timeout(self.clock.as_ref(), wait_max, frame).await;
+        self.waited += Duration::from_nanos((self.clock.now_nanos() - began_nanos).max(0) as u64);
+        let frame = frame.ok_or_else(|| {
+            let error = error!(
+                TIMED_OUT,
+                "the body stalled for {:?}, or only trickles; check its Content-Length", self.stall_max
+            );
             Refusal::new(StatusCode::REQUEST_TIMEOUT, error)
         })?;
         let frame = frame.transpose().map_err(|_| {

@@ -10,13 +10,14 @@ use hyper::rt::ReadBufCursor;
 use tidemill_core::runtime::{Clock, Socket};
 
 use super::Progress;
-use crate::front::connection::IDLE_MAX;
+use crate::front::Connection;
 
 const READ_BYTES_MIN: usize = 2 << 10;
 
 pub struct Transport<'a> {
     socket: &'a mut dyn Socket,
     clock: &'a dyn Clock,
+    connection: &'a Connection,
     progress: &'a Progress,
     /// A socket reads only into zeroed memory, so it is offered little more than it has lately filled.
     read_bytes: usize,
@@ -25,8 +26,24 @@ pub struct Transport<'a> {
 }
 
 impl<'a> Transport<'a> {
-    pub fn new(socket: &'a mut dyn Socket, clock: &'a dyn Clock, progress: &'a Progress) -> Self {
-        Self { socket, clock, progress, read_bytes: READ_BYTES_MIN, write_deadline: None }
+    pub fn new(
+        socket: &'a mut dyn Socket,
+        clock: &'a dyn Clock,
+        connection: &'a Connection,
+        progress: &'a Progress,
+    ) -> Self {
+        Self { socket, clock, connection, progress, read_bytes: READ_BYTES_MIN, write_deadline: None }
+    }
+
+    /// Passes on the outcome of a write, or fails one that has waited for too long.
+    fn within_deadline<T>(&mut self, outcome: Poll<io::Result<T>>, context: &mut Context) -> Poll<io::Result<T>> {
+        if outcome.is_ready() {
+            return outcome;
+        }
+        let connection = self.connection;
+        ready!(self.write_deadline.get_or_insert_with(|| connection.left_unread().boxed_local()).poll(context));
+        self.write_deadline = None;
+        Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
     }
 }
 
@@ -59,16 +76,14 @@ impl hyper::rt::Write for Transport<'_> {
         if written.is_ready() {
             this.write_deadline = None;
             this.progress.active_at_nanos.set(this.clock.now_nanos());
-            return written;
         }
-        ready!(this.write_deadline.get_or_insert_with(|| this.clock.sleep(IDLE_MAX)).poll(context));
-        this.write_deadline = None;
-        Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
+        this.within_deadline(written, context)
     }
 
     /// hyper flushes only once its own buffer is empty.
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        ready!(Pin::new(&mut *self.socket).poll_flush(context))?;
+        let flushed = Pin::new(&mut *self.socket).poll_flush(context);
+        ready!(self.within_deadline(flushed, context))?;
         Poll::Ready(if self.progress.broken.get() { Err(io::ErrorKind::ConnectionAborted.into()) } else { Ok(()) })
     }
 

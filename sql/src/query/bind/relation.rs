@@ -11,6 +11,7 @@ use tidemill_core::{DataType, Field, Precision, Result, TimeRange, bail, error};
 
 use super::join::JoinedRelations;
 use super::{Context, Direction, Planned, Timeline};
+use crate::access::{Reading, User};
 use crate::expr::Expr;
 use crate::names::{self, suggestion};
 use crate::query::plan::{Location, Plan, Remote, Source, Tables};
@@ -78,28 +79,35 @@ impl<'a> Context<'a> {
     async fn table(self, name: &ast::TableName, alias: &str) -> Result<Relation> {
         self.count_relation()?;
         let database = name.database.as_deref().or(self.database).map(str::to_owned);
-        Ok(match self.session.relation(&ast::TableName { database, ..name.clone() }).await? {
+        let named = self.session.relation(&ast::TableName { database, ..name.clone() }).await?;
+        let (reading, reader) = (self.session.reading(&named, &name.name)?, self.session.user.clone());
+        Ok(match named {
             names::Relation::Super(database, supertable) => {
                 let (selection, is_virtual) = (TableSelection::Children(supertable.id, None), supertable.is_virtual);
-                Relation::stored(
-                    Stored { database, name: &name.name, selection, is_virtual },
-                    &supertable.schema,
-                    alias,
-                )
+                let stored = Stored { database, name: &name.name, selection, is_virtual, reader, reading };
+                Relation::stored(stored, &supertable.schema, alias)
             }
             names::Relation::Table(table) => {
                 let (selection, is_virtual) =
                     (TableSelection::Named(vec![name.name.clone()]), table.meta.sources().is_some());
-                let stored = Stored { database: table.database.clone(), name: &name.name, selection, is_virtual };
+                let stored = Stored {
+                    database: table.database.clone(),
+                    name: &name.name,
+                    selection,
+                    is_virtual,
+                    reader,
+                    reading,
+                };
                 Relation::stored(stored, table.schema(), alias)
             }
             names::Relation::View(database, view) => {
                 let (query, binder) = (parser::parse_query(&view.query)?, &self.binder.with_sql(&view.query));
-                let context = Context { binder, sql: &view.query, database: Some(&database.name), ..self };
+                let session = &self.session.within_view(reading);
+                let context = Context { session, binder, sql: &view.query, database: Some(&database.name), ..self };
                 Relation::of(context.subquery(&query).await?, Some(alias))
             }
             names::Relation::System(table) => {
-                Relation::over(Source::System(table, None), table.fields(), Precision::Millis, Some(alias))
+                Relation::over(Source::System(table, None, reader), table.fields(), Precision::Millis, Some(alias))
             }
         })
     }
@@ -110,6 +118,8 @@ struct Stored<'a> {
     name: &'a str,
     selection: TableSelection,
     is_virtual: bool,
+    reader: User,
+    reading: Reading,
 }
 
 impl Relation {
@@ -133,7 +143,8 @@ impl Relation {
         Self { columns, precision, timeline, filters: Vec::new(), rows: Rows::Planned(plan) }
     }
 
-    fn stored(Stored { database, name, selection, is_virtual }: Stored<'_>, schema: &Schema, alias: &str) -> Self {
+    fn stored(stored: Stored<'_>, schema: &Schema, alias: &str) -> Self {
+        let Stored { database, name, selection, is_virtual, reader, reading } = stored;
         let data = schema.columns.iter().enumerate().map(|(position, column)| {
             let field = ScanField::Stored(ScanColumn { id: column.id, physical: column.data_type.physical() });
             (
@@ -158,10 +169,13 @@ impl Relation {
         };
         let (columns, precision) = (fields.clone().map(column).collect(), database.options.precision);
         let field_names = fields.clone().map(|(_, name, ..)| name.to_owned()).collect();
-        let scan = Scan::new(selection, fields.map(|(field, _, data_type, _)| (field, data_type)));
+        let mut scan = Scan::new(selection, fields.map(|(field, _, data_type, _)| (field, data_type)));
+        if let Reading::Children(condition) = reading {
+            scan.restrict(condition.map_columns(&mut |tag| schema.columns.len() + tag));
+        }
         let remote = Remote { scan, stages: Vec::new(), analyze: false };
         let (name, location, counts) = (name.to_owned(), Location::Scan, Rc::default());
-        let tables = Tables { database, name, field_names, is_virtual, remote, location, counts };
+        let tables = Tables { database, name, field_names, is_virtual, reader, remote, location, counts };
         let second_key = schema.composite_key.then_some(TIME_FIELD + 1);
         let timeline = Some(Timeline { column: TIME_FIELD, may_be_null: false, second_key, order: None });
         Self {

@@ -22,7 +22,7 @@ pub fn gather(mut tables: Tables, cluster: &Rc<dyn Cluster>) -> BatchStream {
     tables.remote.scan.drop_unused_fields();
     let (vgroups, analyze) = (tables.vgroups(), tables.remote.analyze);
     let mut inputs = if tables.is_virtual {
-        let vnode = VirtualTables::new(cluster.clone(), vgroups, &tables.database);
+        let vnode = VirtualTables::new(tables.reader, vgroups, &tables.database);
         vec![run_remote(tables.remote, Rc::new(vnode))]
     } else {
         let fragment = Frame::new(&Fragment::Query(Box::new(tables.remote)));

@@ -52,8 +52,8 @@ pub fn run(plan: Plan, cluster: &Rc<dyn Cluster>) -> BatchStream {
     let source = match plan.source {
         Source::Nothing => Box::pin(stream::iter([Ok(Batch::new(Vec::new(), 1))])),
         Source::Tables(tables) => gather::gather(*tables, cluster),
-        Source::System(table, pruning) => {
-            let mut rows = table.rows(cluster.clone(), pruning.as_ref()).fuse();
+        Source::System(table, pruning, reader) => {
+            let mut rows = table.rows(reader, pruning.as_ref()).fuse();
             pull(async move || rows.try_next().await)
         }
         Source::Join(join) => join::join(*join, cluster),

@@ -9,6 +9,7 @@ use async_trait::async_trait;
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tidemill_core::catalog::Database;
+use tidemill_core::catalog::account::Privilege;
 use tidemill_core::frame::Frame;
 use tidemill_core::memory::{MemoryPool, Reservation};
 use tidemill_core::scan::{BlockInfo, Latest, ScanColumn, ScanSpec, Summary, TableSelection};
@@ -17,6 +18,7 @@ use tidemill_core::{
     Batch, Column, ColumnId, DataType, Physical, Precision, Result, TableId, TimeRange, VgroupId, bail, error,
 };
 
+use crate::access::User;
 use crate::query::Fragment;
 use crate::query::plan::Remote;
 use crate::query::rows::{NO_ROW, append, column_of, take_or_null};
@@ -25,6 +27,7 @@ use crate::{BatchStream, BlockCursor, Cluster, Edges, Vnode, listing};
 
 pub struct VirtualTables {
     cluster: Rc<dyn Cluster>,
+    reader: User,
     vgroups: Vec<VgroupId>,
     precision: Precision,
     /// Those that were listed. A table's id is its position.
@@ -33,9 +36,10 @@ pub struct VirtualTables {
 }
 
 impl VirtualTables {
-    pub fn new(cluster: Rc<dyn Cluster>, vgroups: Vec<VgroupId>, database: &Database) -> Self {
+    pub fn new(reader: User, vgroups: Vec<VgroupId>, database: &Database) -> Self {
+        let cluster = reader.cluster().clone();
         let memory = RefCell::new(cluster.query_memory().reservation());
-        Self { cluster, vgroups, precision: database.options.precision, tables: RefCell::default(), memory }
+        Self { cluster, reader, vgroups, precision: database.options.precision, tables: RefCell::default(), memory }
     }
 
     /// Starts reading one source table. `columns` are positions in the spec, each with its source there.
@@ -52,6 +56,9 @@ impl VirtualTables {
         let database = catalog.databases.get(source_database).ok_or_else(|| broken("which no longer exists"))?;
         let vgroup = database.vgroup_of(source_table);
         let found = self.cluster.find_tables(vgroup, vec![source_table.clone()]).await?.pop().flatten();
+        if let Some((_, table)) = &found {
+            self.reader.rights()?.require_table(Privilege::Read, database, table)?;
+        }
         let schema = found.as_ref().and_then(|(_, table)| match &table.kind {
             TableKind::Normal(schema) => Some(&**schema),
             TableKind::Child { supertable, .. } => Some(&database.supertable_by_id(*supertable)?.schema),
