@@ -96,8 +96,11 @@ impl PreparedInsert {
 
     /// Writes the tables' rows, and gives the number of distinct keys. Tables that share a schema make one write.
     pub async fn execute(&self, session: &mut Session, tables: Vec<BoundTable>) -> Result<u64> {
-        let places = tables.iter().map(|table| self.locate(session, table.name.as_deref()));
-        let places = places.collect::<Result<Vec<_>>>()?;
+        let mut places = Vec::with_capacity(tables.len());
+        for table in &tables {
+            places.push(self.locate(session, table.name.as_deref())?);
+            yield_if_needed().await;
+        }
         let mut found = self.find_tables(session, &places).await?.into_iter();
         let (mut groups, mut group_of) = (Vec::new(), AHashMap::new());
         for (table, (database, name)) in tables.into_iter().zip(places) {
@@ -285,14 +288,10 @@ impl Group {
                 None => {
                     let mut tag = Column::new(field.data_type.physical());
                     self.conformer.append(bound.next().expect("they were counted"), field, &mut tag).await?;
-                    if tag.len() != 1 {
-                        bail!(
-                            BAD_PARAMETER,
-                            "tag `{}` takes one value a table, and {} were bound",
-                            field.name,
-                            tag.len()
-                        );
+                    if tag.is_empty() {
+                        bail!(BAD_PARAMETER, "tag `{}` was bound without a value; give one, or NULL", field.name);
                     }
+                    // The Node client repeats a tag for every row. As in SQL, the first row's makes the table.
                     tag.value(0)
                 }
             };

@@ -1,4 +1,4 @@
-//! What one socket may hold. The limits of time are tested beside their code, on a clock that is moved by hand.
+//! What one socket may hold. Stalls and silence are tested beside their code, on a manual clock.
 
 use std::io::Write;
 

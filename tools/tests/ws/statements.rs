@@ -142,7 +142,8 @@ fn constants_stand_beside_bound_values_and_tables_may_differ() {
     let server = server_with(&[METERS, "CREATE TABLE plain (v0 TIMESTAMP, v DOUBLE)"]);
     let mut socket = Socket::logged_in(&server);
     let sql = "INSERT INTO ? USING meters (floor, site) TAGS (?, 'hall') VALUES (?, 2 + 3, 1.25)";
-    assert_eq!(socket.run(sql, &[table("a", &[ints(Int, [4])], &[ints(Timestamp, [1, 2])])])["affected"], 2);
+    // The Node client repeats a tag for every row.
+    assert_eq!(socket.run(sql, &[table("a", &[ints(Int, [4, 4])], &[ints(Timestamp, [1, 2])])])["affected"], 2);
     let sql = "INSERT INTO meters (tbname, ts, price) VALUES (?, ?, ?)";
     assert_eq!(socket.run(sql, &[table("Big", &[], &[ints(Timestamp, [3]), text("9.5")])])["affected"], 1);
     let wanted = json!([["a", "hall", 4, 5, "1.25"], ["a", "hall", 4, 5, "1.25"], ["Big", null, null, null, "9.50"]]);
@@ -170,7 +171,7 @@ fn a_bind_of_the_wrong_shape_writes_nothing() {
         (plain, "", vec![], vec![one.clone(), text("many")], "does not fit `v`"),
         (plain, "u", vec![], vec![one.clone(), one.clone()], "writes to `t`"),
         (child, "", vec![one.clone()], vec![one.clone()], "none was bound"),
-        (child, "a", vec![two.clone()], vec![one.clone()], "one value a table"),
+        (child, "a", vec![ints(Int, [])], vec![one.clone()], "without a value"),
         (child, "a", vec![one.clone(), one.clone()], vec![one.clone()], "for 1 tags"),
         ("SELECT ?", "", vec![], vec![two], "takes one value"),
         ("SELECT ?, ?", "", vec![], vec![one], "has 2 of `?`"),

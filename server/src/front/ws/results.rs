@@ -223,3 +223,34 @@ async fn supply(
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use std::pin::pin;
+
+    use futures_lite::future::{block_on, poll_once};
+    use futures_lite::stream;
+    use tidemill_core::memory::MemoryPool;
+    use tidemill_core::runtime::ManualClock;
+    use tidemill_core::{Code, Values};
+
+    use super::*;
+    use crate::front::connection::Connections;
+
+    #[test]
+    fn blocks_are_made_on_demand_until_nobody_asks() {
+        let (memory, clock) = (MemoryPool::new("requests", 1 << 24), Rc::new(ManualClock::new(0)));
+        let connections = Rc::new(Connections::new(0, clock.clone(), memory.clone()));
+        let (connection, shelf) = (connections.open(([127, 0, 0, 1], 1).into()).unwrap(), Shelf::default());
+        let endless = stream::repeat_with(|| Ok(Batch::new(vec![Values::Int(vec![7; 1000]).into()], 1000)));
+        let mut supplying = pin!(supply(&*clock, &connection, &shelf, &[DataType::BigInt], endless.boxed_local()));
+        let at_rest = memory.used();
+        assert!(block_on(poll_once(&mut supplying)).is_none() && memory.used() == at_rest);
+
+        shelf.is_wanted.set(true);
+        assert!(block_on(poll_once(&mut supplying)).is_none());
+        assert_eq!(shelf.block.take().unwrap().0.rows, BLOCK_BYTES / size_of::<i64>());
+        clock.advance(IDLE_MAX);
+        assert_eq!((block_on(supplying).unwrap_err().code, memory.used()), (Code::TIMED_OUT, at_rest));
+    }
+}
