@@ -9,10 +9,13 @@ const SEPARATORS: [u8; 4] = *b",;\t|";
 /// How many lines may stand above the header.
 const TITLE_LINES_MAX: usize = 20;
 
+#[derive(Default)]
 pub struct Layout<'a> {
     pub fields: Vec<Field>,
     /// For each field its cell, in ascending order.
     pub positions: Vec<usize>,
+    /// The cells that are passed over, in ascending order.
+    pub unknown: Vec<usize>,
     /// The name of the key timestamp.
     pub key: String,
     header: Vec<Cell<'a>>,
@@ -47,17 +50,38 @@ impl<'a> Layout<'a> {
         let starts = records.map(|records| (table.start(records.clone()), records));
         let ((start, offset), records) =
             starts.max_by(|left, right| left.0.0.cmp(&right.0.0)).expect("there is a candidate");
-        let key = columns[0].name.clone();
+        let mut layout = Self { key: columns[0].name.clone(), ..Self::default() };
+        let mut rows = records.starting_at(offset);
         if start == Start::Header {
-            let (mut records, mut header) = (records.starting_at(offset), Vec::new());
-            records.next(&mut header)?;
-            let (positions, fields) = table.named_by(&header).map_err(|error| records.locate(offset, error))?;
-            return Ok((Self { fields, positions, key, header }, records));
+            rows.next(&mut layout.header)?;
+            layout.read_header(&table, options.skips_unknown).map_err(|error| rows.locate(offset, error))?;
+        } else {
+            table.check_titles(records, (start != Start::Nothing).then_some(offset))?;
+            (layout.fields, layout.positions) = (columns.to_vec(), (0..columns.len()).collect());
         }
-        table.check_titles(records.clone(), if start == Start::Nothing { None } else { Some(offset) })?;
-        let layout =
-            Self { fields: columns.to_vec(), positions: (0..columns.len()).collect(), key, header: Vec::new() };
-        Ok((layout, records.starting_at(offset)))
+        Ok((layout, rows))
+    }
+
+    fn read_header(&mut self, table: &Table, skips_unknown: bool) -> Result<()> {
+        for (position, cell) in self.header.iter().enumerate() {
+            match table.field(cell) {
+                Some(field) if self.fields.contains(field) => {
+                    bail!(DUPLICATE_COLUMN, "the header names `{}` twice", field.name)
+                }
+                Some(field) => {
+                    self.positions.push(position);
+                    self.fields.push(field.clone());
+                }
+                None if skips_unknown => self.unknown.push(position),
+                None if cell.text.is_empty() => {}
+                None => {
+                    let nearest = suggestion(&cell.text, table.all().map(|field| field.name.as_str()));
+                    let remedy = "add it, mend the header, or give `skip_unknown=true`";
+                    bail!(NO_SUCH_COLUMN, "the table has no column `{:.64}`; {remedy}{nearest}", cell.text);
+                }
+            }
+        }
+        Ok(())
     }
 
     pub fn is_header(&self, cells: &[Cell]) -> bool {
@@ -72,10 +96,9 @@ impl Table<'_> {
 
     fn field(&self, cell: &Cell) -> Option<&Field> {
         let name = cell.text.trim().trim_matches('`');
-        let loosely = |name: &str| name.to_lowercase().replace([' ', '-'], "_");
-        self.all()
-            .find(|field| field.name == name)
-            .or_else(|| self.all().find(|field| loosely(&field.name) == loosely(name)))
+        let loosely = |byte: u8| if b" -".contains(&byte) { b'_' } else { byte.to_ascii_lowercase() };
+        let is_alike = |field: &&Field| field.name.bytes().map(loosely).eq(name.bytes().map(loosely));
+        self.all().find(|field| field.name == name).or_else(|| self.all().find(is_alike))
     }
 
     /// The first record that is a header or a row, and its offset.
@@ -94,22 +117,6 @@ impl Table<'_> {
             }
         }
         (Start::Nothing, first.unwrap_or(0))
-    }
-
-    fn named_by(&self, header: &[Cell]) -> Result<(Vec<usize>, Vec<Field>)> {
-        let (mut positions, mut fields) = (Vec::new(), Vec::new());
-        for (position, cell) in header.iter().enumerate().filter(|(_, cell)| !cell.text.is_empty()) {
-            let Some(field) = self.field(cell) else {
-                let (name, nearest) = (&cell.text, suggestion(&cell.text, self.all().map(|field| field.name.as_str())));
-                bail!(NO_SUCH_COLUMN, "the table has no column `{name:.64}`, so add it or mend the header{nearest}");
-            };
-            if fields.contains(field) {
-                bail!(DUPLICATE_COLUMN, "the header names `{}` twice", field.name);
-            }
-            positions.push(position);
-            fields.push(field.clone());
-        }
-        Ok((positions, fields))
     }
 
     /// Above rows without a header only a lone cell is taken for a title. More may be a header in another order, or
@@ -146,8 +153,8 @@ fn quote_of(text: &str, at: usize) -> u8 {
 fn looks_like_a_time(text: &str) -> bool {
     let (digits, letters) =
         (text.bytes().filter(u8::is_ascii_digit), text.chars().filter(|letter| letter.is_alphabetic()));
-    let is_uncut = text.contains([';', '\t', '|']);
+    let spans_cells = text.contains([';', '\t', '|']);
     let starts_as_date = text.starts_with(|first: char| first.is_ascii_digit() || first == '-')
         || super::values::date_parts(text).is_some();
-    starts_as_date && !is_uncut && digits.count() > letters.count()
+    starts_as_date && !spans_cells && digits.count() > letters.count()
 }

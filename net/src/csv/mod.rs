@@ -32,6 +32,8 @@ pub struct Options {
     pub decimal_mark: Option<char>,
     pub date_order: Option<DateOrder>,
     pub skipped_lines: usize,
+    /// Whether a header may name columns that the table lacks. Their cells are passed over.
+    pub skips_unknown: bool,
 }
 
 pub struct Reader<'a> {
@@ -96,10 +98,11 @@ impl<'a> Reader<'a> {
     }
 
     fn add_row(&self, cells: &[Cell], columns: &mut [(ByteStrings, Vec<bool>)]) -> Result<()> {
-        let Layout { fields, positions, key, .. } = &self.layout;
+        let Layout { fields, positions, unknown, key, .. } = &self.layout;
         let wanted = positions.last().map_or(0, |last| last + 1);
-        let is_stray =
-            |(position, cell): (usize, &Cell)| !cell.text.is_empty() && positions.binary_search(&position).is_err();
+        let is_stray = |(position, cell): (usize, &Cell)| {
+            !cell.text.is_empty() && [positions, unknown].iter().all(|named| named.binary_search(&position).is_err())
+        };
         if cells.len() < wanted {
             bail!(COLUMN_COUNT, "the row has {} of its {wanted} cells; give an empty one for each NULL", cells.len());
         }

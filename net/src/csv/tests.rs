@@ -53,10 +53,7 @@ fn what_is_ambiguous_or_damaged_is_refused_with_its_line() {
         ("ts;heat\n1;1,5\n2;1.5\n", "line 3: \"1.5\" in `heat` is not spelled like"),
         ("ts,count\n1,1.5\n", "line 2: \"1.5\" in `count` is not a whole number"),
         ("1.7E+12,1,a\n", "line 1: \"1.7E+12\" in `ts` is not a time"),
-        (
-            "ts,heet\n1,1\n",
-            "line 1: the table has no column `heet`, so add it or mend the header; did you mean `heat`?",
-        ),
+        ("ts,heet\n1,1\n", "line 1: the table has no column `heet`; add it"),
         ("ts,heat,HEAT\n", "line 1: the header names `heat` twice"),
         ("time,site,heat\n1,2,3\n", "line 1: this is neither a header"),
         ("1\n2,2,b\n", "line 1: this is neither a header"),
@@ -80,6 +77,8 @@ fn options_settle_what_the_file_leaves_open() {
         ..Options::default()
     };
     assert_eq!(read("time;a;b\r\n01/02/2024;1.234;x\r\n", options).unwrap(), ["2024-02-01|1234|x"]);
+    let options = Options { skips_unknown: true, ..Options::default() };
+    assert_eq!(read(",ts,note,heat\n0,1,x,2\n", options).unwrap(), ["1|2|-"]);
 }
 
 #[test]

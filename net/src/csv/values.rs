@@ -43,9 +43,7 @@ impl Spelling {
     pub fn learn(&mut self, text: &str, data_type: DataType) {
         if data_type == DataType::Timestamp {
             self.date_order = self.date_order.or_else(|| evident_order(date_parts(text)?.0));
-        } else if data_type.is_numeric()
-            && !text.contains(|letter: char| letter.is_alphabetic() && letter != 'e' && letter != 'E')
-        {
+        } else if data_type.is_numeric() && !has_words(text) {
             self.decimal_mark = self.decimal_mark.or_else(|| evident_mark(text));
         }
     }
@@ -58,6 +56,7 @@ impl Spelling {
             DataType::Bool if is_among(&["yes", "y", "t", "on"]) => "true".into(),
             DataType::Bool if is_among(&["no", "n", "f", "off"]) => "false".into(),
             DataType::Timestamp => self.time(text)?,
+            _ if has_words(text) => text.into(),
             _ if data_type.is_integer() => {
                 Some(self.number(text)?).filter(|number| is_whole(number)).ok_or(NOT_WHOLE)?
             }
@@ -117,6 +116,11 @@ impl Spelling {
 }
 
 const NOT_WHOLE: Fault = "is not a whole number; round it, or store it in a DOUBLE";
+
+/// Whether it has letters other than an exponent's.
+fn has_words(text: &str) -> bool {
+    text.contains(|letter: char| letter.is_alphabetic() && !letter.eq_ignore_ascii_case(&'e'))
+}
 
 fn is_whole(number: &str) -> bool {
     !number.contains(['.', 'e', 'E']) || number.parse::<f64>().map_or(true, |value| value.fract() == 0.0)

@@ -110,6 +110,7 @@ fn options(request: &Request) -> Result<csv::Options, Refusal> {
         decimal_mark: choice(request, "decimal", &[("point", '.'), ("comma", ',')])?,
         date_order: choice(request, "date_order", &[("dmy", DateOrder::DayFirst), ("mdy", DateOrder::MonthFirst)])?,
         skipped_lines: request.number("skip", "a number of lines")?.unwrap_or(0),
+        skips_unknown: request.switch("skip_unknown")?,
     })
 }
 
