@@ -235,13 +235,13 @@ mod tests {
     use tidemill_core::{Code, Values};
 
     use super::*;
-    use crate::front::connection::Connections;
+    use crate::front::connection::{Connections, Limits};
 
     #[test]
     fn blocks_are_made_on_demand_until_nobody_asks() {
         let (memory, clock) = (MemoryPool::new("requests", 1 << 24), Rc::new(ManualClock::new(0)));
-        let connections = Rc::new(Connections::new(0, clock.clone(), memory.clone()));
-        let (connection, shelf) = (connections.open(([127, 0, 0, 1], 1).into()).unwrap(), Shelf::default());
+        let connections = Rc::new(Connections::new(0, clock.clone(), memory.clone(), Limits::default()));
+        let (connection, shelf) = (connections.open(([127, 0, 0, 1], 1).into(), false).unwrap(), Shelf::default());
         let endless = stream::repeat_with(|| Ok(Batch::new(vec![Values::Int(vec![7; 1000]).into()], 1000)));
         let mut supplying = pin!(supply(&*clock, &connection, &shelf, &[DataType::BigInt], endless.boxed_local()));
         let at_rest = memory.used();
