@@ -286,7 +286,7 @@ mod tests {
     use tidemill_core::memory::MemoryPool;
     use tidemill_core::runtime::ManualClock;
 
-    use super::super::connection::Connections;
+    use super::super::connection::{Connections, Limits};
     use super::*;
 
     /// Sends its bytes and falls silent. It accepts only so many.
@@ -324,8 +324,9 @@ mod tests {
     /// How the work ends, after how many seconds, and how many bytes it wrote. All its memory must then be back.
     fn outcome(sends: &[u8], work: impl AsyncFnOnce(&WebSocket) -> Result<String, Ending>) -> (String, u64, usize) {
         let (memory, clock) = (MemoryPool::new("requests", 1 << 24), Rc::new(ManualClock::new(0)));
-        let connections = Rc::new(Connections::new(0, clock.clone(), memory.clone()));
-        let (connection, room) = (connections.open(([127, 0, 0, 1], 1).into()).unwrap(), Rc::new(Cell::new(100)));
+        let connections = Rc::new(Connections::new(0, clock.clone(), memory.clone(), Limits::default()));
+        let (connection, room) =
+            (connections.open(([127, 0, 0, 1], 1).into(), false).unwrap(), Rc::new(Cell::new(100)));
         let socket = RefCell::new(Box::new(Peer { sends: sends.to_vec(), room: room.clone() }) as Box<dyn Socket>);
         let (at_rest, (writing, is_torn)) = (memory.used(), Default::default());
         let websocket = WebSocket { socket, connection, clock: clock.clone(), writing, is_torn };
