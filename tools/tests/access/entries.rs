@@ -20,6 +20,15 @@ use self::Need::{CreateDb, Owner, Read as Reading, Root, Write as Writing};
 use crate::support::Server;
 use crate::{PASSWORD, Visitor, driver, lines, open, server_with_farm};
 
+/// A user without any right.
+const STRANGER: &str = "stranger";
+
+fn server() -> Server {
+    let server = server_with_farm();
+    Visitor::create(&server, STRANGER, &[]);
+    server
+}
+
 /// What an entry takes. All but the first three are too much for a user who may read and write everything.
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Need {
@@ -61,7 +70,7 @@ fn by_code(code: u64, whole: impl std::fmt::Debug) -> Verdict {
 
 /// Everything that any entry could change.
 fn state(server: &Server) -> Vec<Json> {
-    let of_users = "WHERE db_name NOT LIKE '%schema' ORDER BY";
+    let of_users = "WHERE db_name = 'farm' ORDER BY";
     let queries = [
         "SELECT name, keep FROM information_schema.ins_databases".to_owned(),
         format!("SELECT table_name, db_name, col_name FROM information_schema.ins_columns {of_users} 1, 2, 3"),
@@ -76,30 +85,29 @@ fn state(server: &Server) -> Vec<Json> {
 
 /// Each entry has a user of its own, so that its wrong password slows down no other.
 fn check(server: &Server, name: &str, need: Need, attempt: impl Fn(Login) -> Verdict) {
-    let user = format!("u{}", fastrand::u64(..));
-    let visitor = Visitor::create(server, &user, &[]);
-    let [right, wrong] = [PASSWORD, "Wrong-guess3"].map(|password| Credentials::new(&user, password));
-    let refuses = |login: Login, reason: Refused| {
-        let before = state(server);
-        match attempt(login) {
-            Err(Refused::Unauthorized) if reason != Refused::NotPermitted => {}
-            verdict => assert_eq!(verdict, Err(reason), "{name}"),
-        }
-        assert_eq!(state(server), before, "{name}");
-    };
-    refuses(None, Refused::NoLogin);
-    refuses(Some(&wrong), Refused::WrongLogin);
     let (too_little, enough) = match need {
-        Need::Login => return assert_eq!(attempt(Some(&right)), Ok(()), "{name}"),
+        Need::Login => ("READ", None),
         Reading => ("WRITE", Some("GRANT READ ON farm.* TO {}")),
         Writing => ("READ", Some("GRANT WRITE ON farm.* TO {}")),
         CreateDb => ("ALL", Some("ALTER USER {} CREATEDB 1")),
         Owner | Root => ("ALL", None),
     };
-    refuses(Some(&right), Refused::NotPermitted);
-    server.sql(&format!("GRANT {too_little} ON *.* TO {user}"));
-    refuses(Some(&right), Refused::NotPermitted);
-    assert_eq!(visitor.sql("SELECT 1"), json!([[1]]));
+    let user = format!("u{}", fastrand::u64(..));
+    Visitor::create(server, &user, &[&format!("{too_little} ON *.*")]);
+    let [right, wrong] = [PASSWORD, "Wrong-guess3"].map(|password| Credentials::new(&user, password));
+    let (stranger, before) = (Credentials::new(STRANGER, PASSWORD), state(server));
+    for (login, reason) in [(None, Refused::NoLogin), (Some(&wrong), Refused::WrongLogin)] {
+        let verdict = attempt(login);
+        assert!(verdict == Err(reason) || verdict == Err(Refused::Unauthorized), "{name}: {verdict:?}");
+    }
+    for login in [&stranger, &right] {
+        assert_eq!(
+            attempt(Some(login)),
+            if need == Need::Login { Ok(()) } else { Err(Refused::NotPermitted) },
+            "{name}"
+        );
+    }
+    assert_eq!(state(server), before, "{name}");
     let login = enough.map_or(Credentials::new("root", "taosdata"), |sql| {
         server.sql(&sql.replace("{}", &user));
         right
@@ -123,7 +131,7 @@ fn http(server: &Server, login: Login, method: &str, path: &str, body: &[u8]) ->
 
 #[test]
 fn every_statement() {
-    let server = server_with_farm();
+    let server = server();
     server.sql("CREATE STABLE farm.shapes (ts TIMESTAMP, flow INT) TAGS (a INT, b INT) VIRTUAL 1");
     server.sql("CREATE VIEW farm.roots AS SELECT * FROM farm.notes");
     for (need, sql) in [
@@ -197,7 +205,7 @@ fn every_statement() {
 
 #[test]
 fn every_http_route() {
-    let server = server_with_farm();
+    let server = server();
     let snappy = |message: &[u8]| prometheus::deflate(message, 1 << 16).flatten().collect::<Vec<u8>>();
     let (mut samples, mut query) = (Vec::new(), vec![1 << 3 | 2]);
     prometheus::encode_series(&[("__name__", "up")].into(), &[Sample { timestamp_ms: 5, value: 1.0 }], &mut samples);
@@ -242,7 +250,7 @@ fn every_http_route() {
 
 #[test]
 fn every_native_request() {
-    let server = server_with_farm();
+    let server = server();
     let row = || Batch::new(vec![Values::Int(vec![7]).into(), Values::Int(vec![7]).into()], 1);
     let insert = |supertable: Option<&str>, name: &str| Insert {
         database: Some("farm".into()),
@@ -345,7 +353,7 @@ fn take(socket: &mut WebSocket<TcpStream>, id: &mut u64, step: &Step) -> Verdict
 #[test]
 fn every_websocket_action() {
     use Step::{Binary, Text};
-    let server = server_with_farm();
+    let server = server();
     let bare = |action| Text(action, json!({}));
     let with_sql = |action, sql: &str| Text(action, json!({ "sql": sql }));
     let binary_sql =

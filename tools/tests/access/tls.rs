@@ -2,33 +2,19 @@
 
 use std::path::{Path, PathBuf};
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use futures_lite::{AsyncReadExt, AsyncWriteExt};
+use tidemill_core::runtime;
 use tidemill_net::driver::{Client, Settings};
 use tidemill_net::tls::Trust;
+use tidemill_server::tls::Tls;
 
-use crate::support::{Server, tidemill};
+use crate::support::{Server, issue_certificate, tidemill};
 use crate::{assert_contains, driver, open, read_to_close, run, settings};
-
-/// Writes `NAME-ca.pem`, and `NAME.pem` and `NAME.key` for 127.0.0.1, and gives the first.
-fn issue(folder: &Path, name: &str) -> PathBuf {
-    let mut authority = CertificateParams::default();
-    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    authority.distinguished_name.push(DnType::CommonName, name);
-    let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
-    let key = KeyPair::generate().unwrap();
-    let certificate = CertificateParams::new(["127.0.0.1".to_owned()]).unwrap().signed_by(&key, &authority).unwrap();
-    // As an editor on Windows would leave it.
-    let saved = format!("\u{feff}{}", certificate.pem().replace('\n', "\r\n"));
-    for (suffix, text) in [("-ca.pem", authority.pem()), (".pem", saved), (".key", key.serialize_pem())] {
-        std::fs::write(folder.join(format!("{name}{suffix}")), text).unwrap();
-    }
-    folder.join(format!("{name}-ca.pem"))
-}
 
 /// With the file of its authority.
 fn server_with_tls(flags: &[&str]) -> (Server, PathBuf) {
     let mut server = Server::stopped(flags);
-    let (authority, file) = (issue(server.scratch_dir(), "node"), server.scratch_dir().join("taos.cfg"));
+    let (authority, file) = (issue_certificate(server.scratch_dir(), "node"), server.scratch_dir().join("taos.cfg"));
     std::fs::write(&file, "tlsCert node.pem\ntlsKey node.key\n").unwrap();
     server.flags.extend(["-c".into(), file.display().to_string()]);
     server.restart();
@@ -53,6 +39,11 @@ fn every_client_of_ours_works_over_tls() {
         assert_eq!(rows, 10_000, "{interface}");
     }
     assert_contains(&run(command("sql").args(["-s", "SELECT count(*) FROM test.meters"])).1, "10000");
+    let url = format!("https://127.0.0.1:{}/write?db=posted", server.http_port());
+    let mut posting = tidemill();
+    posting.env("SSL_CERT_FILE", &authority).args(["bench", "-u", "root", "-t", "1", "-n", "5", "--url", &url]);
+    assert!(run(&mut posting).0);
+    assert_eq!(client.query("SELECT * FROM posted.meters").unwrap().gather().unwrap().rows, 5);
     let mut by_the_machine = tidemill();
     by_the_machine.env("SSL_CERT_FILE", &authority).args(["sql", "--tls", "-s", "SELECT 6 * 7", "-P"]);
     assert_contains(&run(by_the_machine.arg(server.port().to_string())).1, "42");
@@ -65,13 +56,34 @@ fn a_mismatch_on_either_side_is_explained() {
         Client::connect_with(&settings, Some(&Trust::file(authority).unwrap())).err().unwrap().message
     };
     let root = |server| settings(server, "root", "taosdata");
-    assert_contains(&refusal(root(&server), &issue(server.scratch_dir(), "stranger")), "--tls-ca");
+    assert_contains(&refusal(root(&server), &issue_certificate(server.scratch_dir(), "stranger")), "--tls-ca");
     assert_contains(&refusal(Settings { host: "localhost".into(), ..root(&server) }, &authority), "names this host");
     assert_contains(&refusal(root(&plain), &authority), "--tls-cert");
     assert_contains(&driver(&server, "root", "taosdata").err().unwrap().message, "only TLS");
     let reply = server.post("/rest/sql", "SELECT 1");
     assert_eq!(reply.status, 400);
     assert_contains(&reply.text(), "https://");
+}
+
+#[test]
+fn a_link_from_another_node_verifies_the_authority_and_the_name() {
+    let (server, authority) = server_with_tls(&[]);
+    let (folder, port) = (server.scratch_dir(), server.http_port());
+    let stranger = issue_certificate(folder, "other");
+    let ping = |authority: &Path, host: &'static str| {
+        let tls = Tls::load(&folder.join("other.pem"), &folder.join("other.key"), Some(authority)).unwrap();
+        let asking = async move || {
+            let mut socket = tls.connect(runtime::connect(([127, 0, 0, 1], port).into()).await?, host).await?;
+            socket.write_all(b"GET /-/ping HTTP/1.1\r\nConnection: close\r\n\r\n").await?;
+            socket.flush().await?;
+            let mut reply = String::new();
+            socket.read_to_string(&mut reply).await.map(|_| reply)
+        };
+        runtime::block_on(asking).unwrap().unwrap_or_else(|fault| fault.to_string())
+    };
+    assert_contains(&ping(&authority, "127.0.0.1"), "200 OK");
+    assert_contains(&ping(&authority, "localhost"), "names this host");
+    assert_contains(&ping(&stranger, "127.0.0.1"), "--tls-ca");
 }
 
 #[test]
@@ -86,8 +98,8 @@ fn a_handshake_that_stalls_or_is_garbled_is_cut_off() {
 fn files_that_cannot_work_stop_the_start() {
     let server = Server::stopped(&[]);
     let folder = server.scratch_dir();
-    issue(folder, "node");
-    issue(folder, "other");
+    issue_certificate(folder, "node");
+    issue_certificate(folder, "other");
     for (flags, cause) in [
         ("--tls-cert node.pem", "--tls-key"),
         ("--tls-ca node-ca.pem", "--tls-cert"),

@@ -3,12 +3,14 @@
 //! A test binary takes it in with `#[path = "../support/mod.rs"] pub mod support;`. Being public, the parts that one
 //! binary does not use are not reported as dead.
 
+mod certificates;
 mod http;
 mod ports;
 mod server;
 
 use std::time::{Duration, Instant};
 
+pub use certificates::issue_certificate;
 pub use http::{Http, Reply, SqlError, Table};
 pub use server::{Server, tidemill};
 
