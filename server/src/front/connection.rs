@@ -21,9 +21,9 @@ use super::Ids;
 use crate::tls::TLS_BYTES;
 
 /// How long a client may pause in the middle of a request.
-pub const STALL_MAX: Duration = Duration::from_secs(60);
+const STALL_MAX: Duration = Duration::from_secs(60);
 /// How long a client may leave an HTTP connection unused, or a reply unread.
-pub const IDLE_MAX: Duration = Duration::from_secs(15 * 60);
+const IDLE_MAX: Duration = Duration::from_secs(15 * 60);
 /// What every connection is charged, for its task and its first buffers.
 pub const CONNECTION_BYTES: usize = 16 << 10;
 /// The read buffer of a connection that sends in bulk. It makes system calls rare and still fits a core's cache.
@@ -175,6 +175,10 @@ impl Connection {
             buffers.iter_mut().for_each(|counted| counted.resize(self.base_bytes + BULK_BUFFER_BYTES));
         }
         granted
+    }
+
+    pub fn patience(&self) -> Patience {
+        self.all.limits.patience
     }
 
     /// What all of this core's connections share.

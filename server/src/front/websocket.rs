@@ -23,11 +23,11 @@ use tungstenite::protocol::frame::{CloseFrame, Frame, FrameHeader};
 use tungstenite::protocol::{Role, WebSocketConfig, WebSocketContext};
 use tungstenite::{Message, Utf8Bytes};
 
-use super::connection::{BULK_BUFFER_BYTES, IDLE_MAX, STALL_MAX};
+use super::connection::BULK_BUFFER_BYTES;
 use super::{Connection, Front};
 
 const BUFFER_BYTES: usize = 4 << 10;
-/// A silent client is pinged this often, which also keeps proxies from closing the connection.
+/// A silent client is pinged at least this often, which also keeps proxies from closing the connection.
 const PING_PERIOD: Duration = Duration::from_secs(50);
 /// What a close frame has room for.
 const REASON_BYTES_MAX: usize = 123;
@@ -103,13 +103,21 @@ impl WebSocket {
         self.is_torn.set(true);
         while !bytes.is_empty() {
             let writing = poll_fn(|context| Pin::new(&mut *self.socket.borrow_mut()).poll_write(context, bytes));
-            let length = timeout(self.clock.as_ref(), STALL_MAX, writing).await.and_then(Result::ok);
+            let length = self.unless_unread(writing).await;
             bytes = &bytes[length.filter(|&length| length > 0).ok_or(Ending::Gone)?..];
         }
         let flushing = poll_fn(|context| Pin::new(&mut *self.socket.borrow_mut()).poll_flush(context));
-        timeout(self.clock.as_ref(), STALL_MAX, flushing).await.and_then(Result::ok).ok_or(Ending::Gone)?;
+        self.unless_unread(flushing).await.ok_or(Ending::Gone)?;
         self.is_torn.set(false);
         Ok(())
+    }
+
+    async fn unless_unread<T>(&self, writing: impl Future<Output = io::Result<T>>) -> Option<T> {
+        let abandoned = async {
+            self.connection.left_unread().await;
+            None
+        };
+        async { writing.await.ok() }.or(abandoned).await
     }
 
     /// `None` if nothing comes in time. It is safe to drop midway.
@@ -122,8 +130,9 @@ impl WebSocket {
     }
 
     async fn read_within_message(&self, room: &mut [u8]) -> Result<usize, Ending> {
-        let stalled = || Ending::Refused(CloseCode::Policy, format!("the message stalled for {STALL_MAX:?}"));
-        self.read(room, STALL_MAX).await?.ok_or_else(stalled)
+        let stall = self.connection.patience().stall;
+        let stalled = || Ending::Refused(CloseCode::Policy, format!("the message stalled for {stall:?}"));
+        self.read(room, stall).await?.ok_or_else(stalled)
     }
 }
 
@@ -137,14 +146,15 @@ impl Receiver<'_> {
     /// Answers pings on the way to the next message. `None` once the node is stopping.
     pub async fn next(&mut self, bytes_max: usize) -> Result<Option<Received>, Ending> {
         let WebSocket { connection, clock, .. } = self.websocket;
+        let idle = connection.patience().idle;
         loop {
             yield_if_needed().await;
             if connection.is_closing() || !self.wait_for_bytes().await? {
                 return Ok(None);
             }
-            let too_slow = || Ending::Refused(CloseCode::Policy, format!("the message took more than {IDLE_MAX:?}"));
+            let too_slow = || Ending::Refused(CloseCode::Policy, format!("the message took more than {idle:?}"));
             if let Some(received) =
-                timeout(clock.as_ref(), IDLE_MAX, self.message(bytes_max)).await.ok_or_else(too_slow)??
+                timeout(clock.as_ref(), idle, self.message(bytes_max)).await.ok_or_else(too_slow)??
             {
                 return Ok(Some(received));
             }
@@ -154,21 +164,20 @@ impl Receiver<'_> {
     /// Whether they came before the node began to stop.
     async fn wait_for_bytes(&mut self) -> Result<bool, Ending> {
         let (websocket, mut silence) = (self.websocket, Duration::ZERO);
+        let idle = websocket.connection.patience().idle;
+        let period = PING_PERIOD.min(idle / 2);
         while self.unread.is_empty() {
             let closing = async {
                 websocket.connection.closing().await;
                 None
             };
-            match closing.or(async { Some(websocket.read(&mut self.buffer, PING_PERIOD).await) }).await.transpose()? {
+            match closing.or(async { Some(websocket.read(&mut self.buffer, period).await) }).await.transpose()? {
                 None => return Ok(false),
                 Some(Some(length)) => self.unread = 0..length,
                 Some(None) => {
-                    silence += PING_PERIOD;
-                    if silence >= IDLE_MAX {
-                        return Err(Ending::Refused(
-                            CloseCode::Policy,
-                            format!("no ping was answered for {IDLE_MAX:?}"),
-                        ));
+                    silence += period;
+                    if silence >= idle {
+                        return Err(Ending::Refused(CloseCode::Policy, format!("no ping was answered for {idle:?}")));
                     }
                     websocket.send_frame(Frame::ping(Bytes::new())).await?;
                 }
@@ -362,11 +371,9 @@ mod tests {
     }
 
     #[test]
-    fn a_stalled_message_or_reader_is_dropped() {
+    fn a_stalled_message_is_dropped() {
         let begun = b"\x82\xFF\0\0\0\0\0\x08\0\0\0\0\0\0abc";
         assert_eq!(outcome(begun, receive), ("the message stalled for 60s".into(), 60, 0));
-        let send = async |websocket: &WebSocket| websocket.send_binary(vec![0; 1000]).await.map(|()| String::new());
-        assert_eq!(outcome(b"", send), ("gone".into(), 60, 100));
     }
 
     #[test]

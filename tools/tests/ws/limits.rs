@@ -1,9 +1,10 @@
-//! What one socket may hold. Stalls and silence are tested beside their code, on a manual clock.
+//! What one socket may hold.
 
 use std::io::Write;
 
 use serde_json::json;
 use tidemill_core::DataType;
+use tungstenite::Message;
 
 use crate::statements::table;
 use crate::support::{Server, wait_until};
@@ -71,6 +72,38 @@ fn a_client_that_does_not_read_is_not_read() {
     }
     assert_eq!((0..121).filter(|_| socket.next().is_binary()).count(), 120);
     wait_until("the last request", is_created);
+}
+
+#[test]
+fn what_a_client_leaves_lying_is_taken_back() {
+    let mut server = server_with_wide_rows();
+    server.flags = ["--idle-timeout", "3", "--stall-timeout", "3"].map(String::from).into();
+    server.restart();
+    let is_running = |sql: &str| server.sql("SHOW QUERIES").to_string().contains(sql);
+
+    let mut busy = Socket::logged_in(&server);
+    let (statement, _) = busy.prepare("INSERT INTO t (ts) VALUES (?)");
+    busy.send_tables(&statement, &[table("", &[], &[ints(DataType::Timestamp, [1000])])]);
+    succeeded(busy.reply());
+    // Each result is left for the idle time, so by the end of the second the rows have been left for twice that.
+    for _ in 0..2 {
+        let id = busy.query("SELECT s FROM t");
+        wait_until("the result to be dropped", || {
+            busy.ok("version", json!({}));
+            !is_running("SELECT s FROM t")
+        });
+        assert_eq!(busy.fetch(id), Err(0x0019));
+    }
+    assert_refused(busy.ask("stmt2_exec", statement), "bind them all again");
+
+    let (mut stranger, mut deaf) = (Socket::open(&server), Socket::logged_in(&server));
+    // One row of 30 MB, which no socket's buffers hold.
+    let id = deaf.query(&format!("SELECT {} FROM t WHERE ts = 0", ["s"; 1000].join(", ")));
+    deaf.send_binary([1, id, FETCH], &[1, 0]);
+    let (code, reason) = stranger.closing();
+    assert!(code == 1008 && reason.contains("no login"), "{reason}");
+    // Only a write can tell that the server has hung up without reading what it sent.
+    wait_until("the deaf client to be dropped", || deaf.0.send(Message::Ping("".into())).is_err());
 }
 
 #[test]

@@ -192,7 +192,8 @@ async fn produce(
     pieces: flume::Sender<Piece>,
 ) -> Option<Error> {
     let (deflater, memory) = (style.gzip.then(Deflater::default), statement.memory);
-    let mut output = Output { text: Vec::with_capacity(4 << 10), deflater, pieces, streaming: false, memory };
+    let text = Vec::with_capacity(4 << 10);
+    let mut output = Output { text, deflater, pieces, streaming: false, connection: connection.clone(), memory };
     let query = front.queries.register(connection.id, &session, &statement.text);
     let outcome = query.run(write_result(&mut session, &statement.text, &style, &mut output)).await;
     let timing_nanos = nanos_since(front.clock.as_ref(), style.started_nanos);
@@ -227,6 +228,7 @@ async fn write_result(
                 while next_row < batch.rows {
                     next_row = writer.rows(&batch, next_row, PIECE_BYTES, &mut output.text);
                     if output.text.len() >= PIECE_BYTES {
+                        output.make_room().await?;
                         output.send().await;
                     }
                 }
@@ -243,14 +245,22 @@ struct Output {
     deflater: Option<Deflater>,
     pieces: flume::Sender<Piece>,
     streaming: bool,
+    connection: Rc<Connection>,
     memory: Reservation,
 }
 
 impl Output {
-    async fn send(&mut self) {
-        if !std::mem::replace(&mut self.streaming, true) {
-            self.memory.resize(self.memory.bytes() + PIECES_HELD * PIECE_BYTES);
+    /// Before the first piece, waits for the memory that a streamed result holds.
+    async fn make_room(&mut self) -> Result<()> {
+        if !self.streaming {
+            let bytes = self.memory.bytes() + PIECES_HELD * PIECE_BYTES;
+            self.connection.admit(&mut self.memory, bytes).await?;
+            self.streaming = true;
         }
+        Ok(())
+    }
+
+    async fn send(&mut self) {
         // The margin holds the row that crosses the limit.
         let text = std::mem::replace(&mut self.text, Vec::with_capacity(PIECE_BYTES + PIECE_BYTES / 16));
         let bytes = match &mut self.deflater {

@@ -21,7 +21,6 @@ use tidemill_net::ws::request::{self, Action, Envelope};
 use tungstenite::protocol::frame::coding::CloseCode;
 
 use self::client::Client;
-use super::connection::STALL_MAX;
 use super::websocket::{Ending, Payload, Received, Receiver, WebSocket};
 use super::{Connection, Front};
 
@@ -45,9 +44,9 @@ pub fn speak<'a>(
     socket: &'a WebSocket,
 ) -> LocalBoxFuture<'a, Result<(), Ending>> {
     Box::pin(async move {
-        let mut receiver = socket.receiver();
-        let welcome = timeout(front.clock.as_ref(), STALL_MAX, welcome(front, connection, socket, &mut receiver)).await;
-        let late = || Ending::Refused(CloseCode::Policy, format!("no login succeeded within {STALL_MAX:?}"));
+        let (mut receiver, stall) = (socket.receiver(), front.patience().stall);
+        let welcome = timeout(front.clock.as_ref(), stall, welcome(front, connection, socket, &mut receiver)).await;
+        let late = || Ending::Refused(CloseCode::Policy, format!("no login succeeded within {stall:?}"));
         let Some(client) = &welcome.ok_or_else(late)?? else { return Ok(()) };
         let messages = stream::try_unfold(receiver, async |mut receiver| {
             Ok(receiver.next(MESSAGE_BYTES_MAX).await?.map(|message| (message, receiver)))

@@ -16,7 +16,6 @@ use tidemill_net::ws::block;
 use tidemill_net::ws::reply::{self, Block};
 use tidemill_sql::{BatchStream, Outcome, Session};
 
-use crate::front::connection::IDLE_MAX;
 use crate::front::{Connection, Front};
 
 const OPEN_MAX: usize = 256;
@@ -181,7 +180,7 @@ async fn produce(front: Rc<Front>, connection: Rc<Connection>, mut session: Sess
     };
     shelf.finish(query.run(work).await);
     // A last block that `fetch` described may never be asked for.
-    clock.sleep(IDLE_MAX).await;
+    clock.sleep(front.patience().idle).await;
     shelf.block.take();
 }
 
@@ -193,10 +192,10 @@ async fn supply(
     mut batches: BatchStream,
 ) -> Result<()> {
     let (mut batch, mut next_row, mut has_ended) = (Batch::default(), 0, false);
-    let mut batch_memory = connection.charge(0);
+    let (mut batch_memory, idle) = (connection.charge(0), connection.patience().idle);
     while !has_ended {
-        if timeout(clock, IDLE_MAX, shelf.changed.until(|| shelf.is_wanted.get())).await.is_none() {
-            bail!(TIMED_OUT, "the result was left unread for {IDLE_MAX:?}; run its query again");
+        if timeout(clock, idle, shelf.changed.until(|| shelf.is_wanted.get())).await.is_none() {
+            bail!(TIMED_OUT, "the result was left unread for {idle:?}; run its query again");
         }
         let (mut gathered, mut room) = (Batch::empty(types.iter().copied()), BLOCK_BYTES);
         while room > 0 && !has_ended {
@@ -213,9 +212,9 @@ async fn supply(
             batch_memory.resize(batch.size_bytes());
         }
         if gathered.rows > 0 {
-            let mut bytes = Vec::new();
+            let (mut bytes, mut memory) = (Vec::new(), connection.charge(0));
             block::encode(types, &gathered, &mut bytes)?;
-            let memory = connection.charge(bytes.len());
+            connection.admit(&mut memory, bytes.len()).await?;
             shelf.block.replace(Some((Block { bytes, rows: gathered.rows }, memory)));
             shelf.is_wanted.set(false);
             shelf.changed.raise();
@@ -250,7 +249,7 @@ mod tests {
         shelf.is_wanted.set(true);
         assert!(block_on(poll_once(&mut supplying)).is_none());
         assert_eq!(shelf.block.take().unwrap().0.rows, BLOCK_BYTES / size_of::<i64>());
-        clock.advance(IDLE_MAX);
+        clock.advance(connection.patience().idle);
         assert_eq!((block_on(supplying).unwrap_err().code, memory.used()), (Code::TIMED_OUT, at_rest));
     }
 }

@@ -20,13 +20,17 @@ use tidemill_sql::{BoundTable, Placeholder, Prepared};
 use super::client::{Client, Ran};
 use super::results::Results;
 use crate::front::Connection;
-use crate::front::connection::{IDLE_MAX, STALL_MAX};
 
 const OPEN_MAX: usize = 1024;
 /// What a socket's statements may hold between requests, unless a quarter of the memory for requests is less.
 const HELD_BYTES_MAX: usize = 256 << 20;
 /// About what a statement takes in memory for each byte of its text.
 const PREPARED_WEIGHT: usize = 4;
+/// This much is paid for with the connection. A few idle statements then do not keep out a request that needs all of
+/// the core's memory.
+const PREPAID_BYTES: usize = 8 << 10;
+/// Rows are dropped once this many sweeps, which together take the idle time, have found them untouched.
+const SWEEPS: u32 = 8;
 
 pub struct Statements {
     connection: Rc<Connection>,
@@ -34,6 +38,8 @@ pub struct Statements {
     open: RefCell<AHashMap<u64, Rc<Statement>>>,
     /// The socket's part of the memory for requests.
     share: MemoryPool,
+    /// What is used of the share, counted for the core.
+    charged: RefCell<Reservation>,
 }
 
 #[derive(Default)]
@@ -58,14 +64,14 @@ struct State {
     /// Of the last execution. Clients leave it to the statement to free.
     result: Option<u64>,
     text_bytes: usize,
-    /// The same bytes, counted for the socket and for the core.
-    memory: [Reservation; 2],
+    memory: Reservation,
 }
 
 impl Statements {
     pub fn new(connection: &Rc<Connection>) -> Self {
         let share = MemoryPool::new("statements", HELD_BYTES_MAX.min(connection.request_memory_limit() / 4));
-        Self { connection: connection.clone(), last_id: Cell::new(0), open: RefCell::default(), share }
+        let charged = RefCell::new(connection.charge(0));
+        Self { connection: connection.clone(), last_id: Cell::new(0), open: RefCell::default(), share, charged }
     }
 
     pub fn open(&self) -> Result<u64> {
@@ -82,6 +88,11 @@ impl Statements {
         let Some(statement) = self.open.borrow_mut().remove(&id) else { return };
         let _turn = statement.turn.take().await;
         statement.state.take().into_iter().for_each(|mut state| state.free_result(results));
+        self.settle();
+    }
+
+    fn settle(&self) {
+        self.charged.borrow_mut().resize(self.share.used().saturating_sub(PREPAID_BYTES));
     }
 
     /// Takes one step with a statement, after those that were asked for earlier.
@@ -93,6 +104,7 @@ impl Statements {
         let (mut state, outcome) = match (step, earlier) {
             (Step::Prepare { sql, wants_fields }, earlier) => {
                 earlier.into_iter().for_each(|mut state| state.free_result(&client.results));
+                self.settle();
                 let state = self.prepare(client, sql)?;
                 let keys = state.summary(client, wants_fields).await?;
                 (state, Ok(keys))
@@ -100,17 +112,17 @@ impl Statements {
             (_, None) => bail!(INVALID_OPERATION, "statement {id} has no SQL; prepare it first"),
             (step, Some(mut state)) => {
                 let adds = matches!(step, Step::SetTable(_) | Step::SetTags(_) | Step::Bind(_) | Step::BindTables(_));
-                let outcome = async {
-                    if adds { self.check_room() } else { Ok(()) }?;
-                    state.take(client, step).await
-                }
-                .await;
+                let outcome = match self.check_room() {
+                    Err(full) if adds => Err(full),
+                    _ => state.take(client, step).await,
+                };
                 (state, outcome)
             }
         };
         state.idle_sweeps = 0;
         state.count_memory();
         statement.state.set(Some(state));
+        self.settle();
         outcome
     }
 
@@ -139,23 +151,24 @@ impl Statements {
             idle_sweeps: 0,
             has_lost_rows: false,
             result: None,
-            memory: [self.share.reservation(), self.connection.charge(0)],
+            memory: self.share.reservation(),
         })
     }
 
-    /// Takes back, for ever, the memory of rows that were bound and then left.
+    /// Keeps taking back the memory of rows that were bound and then left.
     pub async fn drop_stale_rows(&self, clock: &dyn Clock) -> ! {
         loop {
-            clock.sleep(STALL_MAX).await;
+            clock.sleep(self.connection.patience().idle / SWEEPS).await;
             for statement in self.open.borrow().values() {
                 let Some(mut state) = statement.state.take() else { continue };
                 state.idle_sweeps = state.idle_sweeps.saturating_add(1);
-                if STALL_MAX.saturating_mul(state.idle_sweeps) > IDLE_MAX && !state.bound.is_empty() {
+                if state.idle_sweeps > SWEEPS && !state.bound.is_empty() {
                     (state.bound, state.bound_bytes, state.has_lost_rows) = (Vec::new(), 0, true);
                     state.count_memory();
                 }
                 statement.state.set(Some(state));
             }
+            self.settle();
         }
     }
 }
@@ -271,10 +284,7 @@ impl State {
         let bound = std::mem::take(&mut self.bound);
         self.bound_bytes = 0;
         if std::mem::take(&mut self.has_lost_rows) {
-            bail!(
-                TIMED_OUT,
-                "bound rows were dropped after {IDLE_MAX:?} without a step; nothing ran, so bind them all again"
-            );
+            bail!(TIMED_OUT, "the bound rows waited past --idle-timeout and were dropped; bind them all again");
         }
         let sql = match (&self.prepared, &bound[..]) {
             (Prepared::Insert(_), []) => bail!(INVALID_OPERATION, "no rows are bound; bind some before executing"),
@@ -300,7 +310,7 @@ impl State {
 
     fn count_memory(&mut self) {
         let table_bytes = self.table_name.as_ref().map_or(0, String::len) + size_bytes(&self.tags);
-        self.memory.iter_mut().for_each(|counted| counted.resize(self.text_bytes + table_bytes + self.bound_bytes));
+        self.memory.resize(self.text_bytes + table_bytes + self.bound_bytes);
     }
 }
 
