@@ -75,10 +75,14 @@ fn unread_results_give_up_their_memory_to_a_client_that_needs_it() {
     let mut server = server_with_farm();
     server.flags = ["--cores", "1", "--memory", "64MiB"].map(String::from).into();
     server.restart();
-    let mut clients: Vec<_> = (0..16).map(|_| driver(&server, "root", "taosdata").unwrap()).collect();
+    let mut clients: Vec<_> = (0..10).map(|_| driver(&server, "root", "taosdata").unwrap()).collect();
     let stalled: Vec<_> = clients.iter_mut().filter_map(|client| client.query(HUGE_QUERY).ok()).collect();
     // Each holds megabytes, of the six that requests have.
     assert!(stalled.len() > 8 && running_queries(&server) <= 8);
+    let over_http: Vec<_> =
+        (0..12).map(|_| open(server.http_port(), post("/rest/sql", HUGE_QUERY.len(), HUGE_QUERY))).collect();
+    over_http.iter().for_each(|stream| assert_eq!(stream.peek(&mut [0]).unwrap(), 1));
+    wait_until("some results to be cut off or refused", || running_queries(&server) <= 8);
     let large = format!("SELECT 1{}", " ".repeat(2 << 20));
     wait_for("room for a large statement", || server.try_post("/rest/sql", &large).ok()?.table().ok());
 }
