@@ -55,7 +55,8 @@ fn a_block_has_the_bytes_that_clients_read() {
         column(DataType::VarChar(8), &["ab".into(), Value::Null]),
     ];
     let wanted = "01000000 5d000000 02000000 03000000 00000080 0000000000000000 0908000000 0404000000 080a000000 \
-        10000000 08000000 04000000 00 0100000000000000 0200000000000000 40 07000000 00000000 00000000 ffffffff 0200 6162";
+        10000000 08000000 04000000 00 0100000000000000 0200000000000000 40 07000000 00000000 \
+        00000000 ffffffff 0200 6162";
     let spelled: String = encoded(&columns).unwrap().iter().map(|byte| format!("{byte:02x}")).collect();
     assert_eq!(spelled, wanted.replace(' ', ""));
 }

@@ -86,7 +86,8 @@ impl Client {
             Action::WriteBlock { table, names, columns } => {
                 let insert =
                     PreparedInsert::of_columns(table, names.into_iter().map(Into::into).collect(), columns.len());
-                json!({ "affected_rows": self.insert(&insert, vec![BoundTable { columns, ..BoundTable::default() }]).await? })
+                let tables = vec![BoundTable { columns, ..BoundTable::default() }];
+                json!({ "affected_rows": self.insert(&insert, tables).await? })
             }
             Action::Fetch => self.results.advance(id).await?,
             Action::FetchBlock => return self.results.current_block(id).await.map(Answer::Block),

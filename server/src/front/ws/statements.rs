@@ -252,9 +252,8 @@ impl State {
         };
         let fields: Vec<_> =
             placeholders.iter().filter(|placeholder| is_wanted(placeholder.role)).map(describe).collect();
-        Ok(
-            json!({ "is_insert": matches!(self.prepared, Prepared::Insert(_)), "fields_count": fields.len(), "fields": fields }),
-        )
+        let is_insert = matches!(self.prepared, Prepared::Insert(_));
+        Ok(json!({ "is_insert": is_insert, "fields_count": fields.len(), "fields": fields }))
     }
 
     async fn types(&self, client: &Client, role: Role) -> Result<Vec<DataType>> {
