@@ -44,5 +44,5 @@ pub use error::{Refusal, StartError};
 pub use membership::{Change, Membership, ReplicaId};
 pub use message::{Append, Body, Heartbeat, Message, Round};
 pub use reads::ReadId;
-pub use replica::{Replica, Role};
+pub use replica::{Progress, Replica, Role};
 pub use stored::{Snapshot, Stored, Vote};

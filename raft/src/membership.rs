@@ -7,10 +7,13 @@ use std::collections::BTreeSet;
 use crate::Refusal;
 
 /// Stands for one replica's promises. A replica that has lost its disk must come back under a new id.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize,
+)]
+#[rkyv(derive(PartialEq, Eq, PartialOrd, Ord))]
 pub struct ReplicaId(pub u64);
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub struct Membership {
     pub voters: BTreeSet<ReplicaId>,
     /// They get the log and may serve reads, but count in no majority.

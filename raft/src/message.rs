@@ -2,7 +2,7 @@
 
 use crate::{Entry, LogIndex, Position, ReadId, Snapshot, Span, Term};
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub struct Message {
     /// Always the sender's current term, also in a pre-vote.
     pub term: Term,
@@ -10,7 +10,7 @@ pub struct Message {
 }
 
 /// A vote that is refused gets no answer.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub enum Body {
     /// Asks whether the sender could win the next term.
     PreVote {
@@ -61,7 +61,7 @@ impl Body {
 }
 
 /// The driver sends the payloads of [`Append::span`] along with it.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub struct Append {
     pub previous: Position,
     /// None in a probe, which only asks whether the follower holds `previous`.
@@ -82,12 +82,14 @@ impl Append {
 }
 
 /// The same for all followers, and in no order with appends, so it may travel apart from them with other groups'.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub struct Heartbeat {
     pub commit: Position,
     pub round: Round,
 }
 
 /// Counts a leader's heartbeats within its term. A reply shows that the follower still followed after the round began.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize,
+)]
 pub struct Round(pub u64);

@@ -9,7 +9,9 @@ use crate::{Effect, LogIndex, Refusal};
 
 const WAITING_MAX: usize = 1 << 16;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize,
+)]
 pub struct ReadId(pub u64);
 
 pub(crate) struct Reads {

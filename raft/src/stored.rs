@@ -10,7 +10,7 @@ pub struct Vote {
 }
 
 /// Describes the state after applying every entry up to `last`. The state itself is the driver's.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub struct Snapshot {
     pub last: Position,
     pub membership: Membership,

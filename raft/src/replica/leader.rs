@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use super::peer::Peer;
+use super::peer::{Peer, Progress};
 use super::{Replica, State};
 use crate::log::Log;
 use crate::{
@@ -127,6 +127,12 @@ impl Replica {
         let State::Leading(leader) = &self.state else { return self.log.applied() };
         let live = leader.peers.iter().filter(|peer| peer.is_live(&self.config));
         live.map(Peer::needs_after).fold(self.log.applied(), LogIndex::min)
+    }
+
+    /// The other members, if this replica leads.
+    pub fn progress(&self) -> impl Iterator<Item = Progress> {
+        let peers = if let State::Leading(leader) = &self.state { &leader.peers[..] } else { &[] };
+        peers.iter().map(|peer| Progress { id: peer.id, durable: peer.durable, is_live: peer.is_live(&self.config) })
     }
 
     pub(super) fn become_leader(&mut self) {

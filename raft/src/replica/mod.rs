@@ -13,6 +13,7 @@ use std::collections::VecDeque;
 use election::Candidate;
 use follower::Follower;
 use leader::Leader;
+pub use peer::Progress;
 
 use crate::log::Log;
 use crate::reads::Reads;
@@ -199,6 +200,16 @@ impl Replica {
 
     pub fn last(&self) -> Position {
         self.log.last()
+    }
+
+    /// The last entry that has been compacted away.
+    pub fn base(&self) -> LogIndex {
+        self.log.base()
+    }
+
+    /// Whether the latest membership is known to be committed.
+    pub fn is_settled(&self) -> bool {
+        self.log.outgoing_membership().is_none()
     }
 
     pub fn commit(&self) -> LogIndex {

@@ -6,6 +6,16 @@
 use crate::log::Log;
 use crate::{Append, Body, Config, Effect, LogIndex, Message, Position, ReplicaId, Round, SnapshotTransfer, Term};
 
+/// What a leader knows of another member.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Progress {
+    pub id: ReplicaId,
+    /// Zero until it has answered this leader.
+    pub durable: LogIndex,
+    /// It was heard within an election timeout.
+    pub is_live: bool,
+}
+
 pub(super) struct Peer {
     pub id: ReplicaId,
     /// It has the leader's entries up to here, synced.
