@@ -89,6 +89,11 @@ impl Code {
     pub const OUT_OF_RANGE: Self = Self(0x0224);
     pub const QUERY_KILLED: Self = Self(0x022D);
     pub const USER_EXISTS: Self = Self(0x0350);
+    pub const DNODE_EXISTS: Self = Self(0x0330);
+    pub const NO_SUCH_DNODE: Self = Self(0x0331);
+    pub const TOO_FEW_DNODES: Self = Self(0x0335);
+    pub const MNODE_EXISTS: Self = Self(0x03A0);
+    pub const NO_SUCH_MNODE: Self = Self(0x03A1);
     pub const NO_SUCH_USER: Self = Self(0x0351);
     pub const LOGIN_REFUSED: Self = Self(0x0357);
     pub const SUPERTABLE_EXISTS: Self = Self(0x0360);

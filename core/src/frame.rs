@@ -37,6 +37,8 @@ pub enum Kind {
     ClientReply = 5,
     ShardRequest = 6,
     ShardReply = 7,
+    PeerHandshake = 8,
+    PeerEnvelope = 9,
 }
 
 /// A type that travels in frames.
@@ -89,6 +91,11 @@ pub fn body_len(header: &[u8; HEADER_BYTES]) -> Result<usize, FrameError> {
         found if found > VERSION => Err(FrameError::TooNew { found }),
         _ => Ok(u32::from_le_bytes([header[8], header[9], header[10], header[11]]) as usize),
     }
+}
+
+/// Whether a header announces a frame of this kind, for a reader that may get several.
+pub fn is_of_kind(header: &[u8; HEADER_BYTES], kind: Kind) -> bool {
+    header[..4] == MAGIC && header[6..8] == (kind as u16).to_le_bytes()
 }
 
 pub struct Frame<T> {

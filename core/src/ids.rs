@@ -18,6 +18,7 @@ macro_rules! id {
 
 id!(DatabaseId(u64));
 id!(SupertableId(u64));
+id!(DnodeId(u32));
 id!(VgroupId(u32));
 id! {
     /// A child or normal table, unique within its vgroup.
@@ -32,6 +33,16 @@ id! {
     LogIndex(u64)
 }
 id!(Term(u64));
+
+impl DnodeId {
+    /// The node that starts a cluster.
+    pub const FOUNDER: Self = Self(1);
+}
+
+impl VgroupId {
+    /// The Raft group of the mnodes. Real vgroups count from 1.
+    pub const MNODE: Self = Self(0);
+}
 
 impl ColumnId {
     /// The key timestamp of every table.

@@ -23,7 +23,7 @@ pub mod write;
 
 pub use column::{Batch, ByteStrings, Column, Field, Values};
 pub use error::{Code, Error, Result, suggestion};
-pub use ids::{ColumnId, DatabaseId, LogIndex, SupertableId, TableId, Term, VgroupId};
+pub use ids::{ColumnId, DatabaseId, DnodeId, LogIndex, SupertableId, TableId, Term, VgroupId};
 pub use time::{Precision, TimeRange};
 pub use types::{DataType, Physical};
 pub use value::Value;

@@ -15,3 +15,6 @@ pub const TAG_LENGTH_MAX: u32 = 16_382;
 pub const JSON_BYTES_MAX: u32 = 4096;
 pub const BLOB_BYTES_MAX: u32 = 4 << 20;
 pub const VGROUPS_MAX: u32 = 1024;
+/// Of a vgroup, and of the catalogue.
+pub const REPLICAS_MAX: usize = 3;
+pub const DNODES_MAX: usize = 1024;

@@ -4,7 +4,7 @@ use std::ops::Bound;
 
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::{ColumnId, Physical, SupertableId, TimeRange, Value};
+use crate::{ColumnId, DnodeId, Physical, SupertableId, TimeRange, Value};
 
 /// Which of a vnode's tables to list.
 #[derive(Debug, Clone, PartialEq, Archive, Serialize, Deserialize)]
@@ -88,10 +88,43 @@ pub enum Latest {
     Values,
 }
 
+/// What a vnode or an mnode is to its group.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum ReplicaRole {
+    Leader,
+    Follower,
+    Candidate,
+    /// It has no vote until it has caught up.
+    Learner,
+    /// Its node runs, but cannot open it.
+    Error,
+    #[default]
+    Offline,
+}
+
+impl ReplicaRole {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Leader => "leader",
+            Self::Follower => "follower",
+            Self::Candidate => "candidate",
+            Self::Learner => "learner",
+            Self::Error => "error",
+            Self::Offline => "offline",
+        }
+    }
+}
+
 /// The state of one vnode, for SHOW and the system tables.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub struct VnodeStatus {
+    pub dnode: DnodeId,
     pub core: u32,
+    pub role: ReplicaRole,
+    pub role_since_ms: i64,
+    pub started_ms: i64,
+    /// The last log entry that it has applied.
+    pub applied: u64,
     /// Why the vnode refuses writes or all service, if it does.
     pub fault: Option<String>,
     pub tables: u64,

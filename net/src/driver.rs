@@ -70,16 +70,20 @@ impl Prepared {
     }
 
     pub fn insert(insert: Insert) -> Result<Self> {
+        Self::of_insert(insert, Request::Insert)
+    }
+
+    pub(crate) fn of_insert(insert: Insert, request: fn(Box<Insert>) -> Request) -> Result<Self> {
         insert.check_shape()?;
         let table_bytes = insert.tables.iter().map(|table| 32 + table.name.len() + 48 * table.tags.len());
-        Self::new(insert.rows.size_bytes() + table_bytes.sum::<usize>(), Request::Insert(insert.into()))
+        Self::new(insert.rows.size_bytes() + table_bytes.sum::<usize>(), request(insert.into()))
     }
 
     pub fn lines(lines: Lines) -> Result<Self> {
         Self::new(lines.text.len(), Request::WriteLines(lines.into()))
     }
 
-    fn new(estimated_bytes: usize, request: Request) -> Result<Self> {
+    pub(crate) fn new(estimated_bytes: usize, request: Request) -> Result<Self> {
         let fits = |bytes| bytes <= native::REQUEST_BYTES_MAX;
         let frame = fits(estimated_bytes / 2).then(|| Frame::with_capacity(&request, estimated_bytes + 1024));
         frame.filter(|frame| fits(frame.as_bytes().len() - HEADER_BYTES)).map(Self).ok_or_else(native::request_too_long)
@@ -179,8 +183,7 @@ impl Client {
 
     /// Sends any request.
     pub fn send(&mut self, request: &Prepared) -> Result<Outcome<'_>> {
-        self.link.cancelled = false;
-        self.link.send(&request.0)?;
+        self.begin(request)?;
         match self.link.receive()? {
             Reply::Affected(affected) => {
                 self.database.clone_from(&affected.database);
@@ -190,6 +193,20 @@ impl Client {
             Reply::Written(written) => Ok(Outcome::Written(*written)),
             _ => Err(self.link.out_of_step()),
         }
+    }
+
+    /// Sends a request without waiting, so that several nodes can work at once.
+    pub(crate) fn begin(&mut self, request: &Prepared) -> Result<()> {
+        self.link.cancelled = false;
+        self.link.send(&request.0)
+    }
+
+    /// For a request that has just one reply.
+    pub(crate) fn finish(&mut self, silence_max: Duration) -> Result<Reply> {
+        let usual = self.link.timeout.replace(silence_max);
+        let reply = self.link.receive();
+        self.link.timeout = usual;
+        reply
     }
 }
 
@@ -253,7 +270,7 @@ fn open(host: &str, port: u16, connect_timeout: Duration, write_timeout: Option<
     Ok(stream)
 }
 
-fn unexpected_reply() -> Error {
+pub(crate) fn unexpected_reply() -> Error {
     error!(BAD_MESSAGE, "the server's reply does not fit the request")
 }
 

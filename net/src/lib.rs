@@ -1,5 +1,6 @@
 //! Wire formats and the client driver.
 
+pub mod cluster;
 pub mod credentials;
 pub mod csv;
 pub mod driver;

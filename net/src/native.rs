@@ -11,7 +11,7 @@ use tidemill_core::{Batch, Error, Field, Precision, Result, Value, bail, error};
 
 pub const DEFAULT_PORT: u16 = 6030;
 /// The newest version that this build speaks. It speaks all earlier ones too.
-pub const PROTOCOL_VERSION: u32 = 1;
+pub const PROTOCOL_VERSION: u32 = 2;
 /// The body of a request's frame.
 pub const REQUEST_BYTES_MAX: usize = 64 << 20;
 /// The same, before a login has succeeded.
@@ -45,6 +45,16 @@ pub enum Request {
     WriteLines(Box<Lines>),
     /// Stops the statement that is running, if there is one. It has no reply of its own.
     Cancel,
+    /// Since version 2.
+    Locate(Box<Locate>),
+    /// Since version 2. A node that does not lead every table's vgroup stores nothing, and answers with the placement.
+    InsertAtLeader(Box<Insert>),
+}
+
+#[derive(Debug, Clone, PartialEq, Archive, Serialize, Deserialize)]
+pub struct Locate {
+    /// By default the connection's.
+    pub database: Option<String>,
 }
 
 #[derive(Clone, Archive, Serialize, Deserialize)]
@@ -111,6 +121,26 @@ pub enum Reply {
     Batch(Box<Batch>),
     End,
     Written(Box<Written>),
+    /// Since version 2.
+    Placement(Box<Placement>),
+}
+
+/// Where a database's leaders are.
+#[derive(Debug, Clone, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Placement {
+    /// The node that answers.
+    pub dnode: u32,
+    /// Each node's id and `host:port`.
+    pub endpoints: Vec<(u32, String)>,
+    /// In ascending order of `first_hash`, which starts at 0.
+    pub vgroups: Vec<VgroupLeader>,
+}
+
+/// It owns the tables whose [`tidemill_core::catalog::table_hash`] is from `first_hash` up to the next vgroup's.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct VgroupLeader {
+    pub first_hash: u32,
+    pub dnode: u32,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Archive, Serialize, Deserialize)]
@@ -268,6 +298,18 @@ mod tests {
             text.push(b'\n');
         }
         assert_eq!(String::from_utf8(text).unwrap(), include_str!("native-v1.hex"));
+    }
+
+    #[test]
+    fn the_bytes_of_version_2_are_unchanged() {
+        let Request::Insert(insert) = requests().swap_remove(2) else { unreachable!() };
+        let vgroups = vec![VgroupLeader { first_hash: 0, dnode: 2 }];
+        let placement = Placement { dnode: 1, endpoints: vec![(2, "db2.example:6030".into())], vgroups };
+        let requests =
+            [Request::Locate(Locate { database: Some("db".into()) }.into()), Request::InsertAtLeader(insert)];
+        let mut sums = Vec::from(requests.map(|request| checksum(&[Frame::new(&request).as_bytes()])));
+        sums.push(checksum(&[Frame::new(&Reply::Placement(placement.into())).as_bytes()]));
+        assert_eq!(sums, [3_980_819_722, 3_275_566_511, 3_789_511_534]);
     }
 
     #[test]

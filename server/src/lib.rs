@@ -1,15 +1,20 @@
-//! The dnode: one shard on each core, with its vnodes and its connections, and the mnode on the first.
+//! The dnode: one shard on each core, with its replicas and its connections. The first also speaks for the node.
 
 mod budget;
 pub mod config;
 mod data_lock;
 pub mod front;
 pub mod ingest;
+mod join;
 mod mailbox;
-mod mnode;
+pub mod mnode;
 mod node;
+pub mod peer;
+pub mod replica;
+mod request;
 mod shard;
 pub mod tls;
+pub mod vnode;
 
 pub use budget::Budget;
 pub use data_lock::DataLock;

@@ -7,85 +7,70 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
 use flume::{Receiver, Sender};
-use rkyv::{Archive, Deserialize, Serialize};
-use tidemill_core::catalog::{Catalog, CatalogChange};
-use tidemill_core::frame::{Frame, Kind, Message};
-use tidemill_core::mutation::{Applied, Mutation};
+use rkyv::util::AlignedVec;
+use tidemill_core::catalog::Catalog;
+use tidemill_core::frame::Frame;
+use tidemill_core::mutation::Mutation;
 use tidemill_core::runtime::Accepted;
-use tidemill_core::scan::VnodeStatus;
-use tidemill_core::table::TableMeta;
-use tidemill_core::{Batch, Error, Result, TableId, VgroupId, error};
-use tidemill_sql::{Fragment, Maintenance, RunningQuery};
+use tidemill_core::{Batch, Error, Result, VgroupId, error};
+use tidemill_sql::Fragment;
 
 use crate::front::Protocol;
+use crate::replica::{Attempt, Packet, Parcel, Setback};
+use crate::request::{Reply, Request};
 
 const LETTERS_MAX: usize = 1024;
 
 pub enum Letter {
     Call(Frame<Request>, ReplyTo),
-    Mutate(VgroupId, Frame<Mutation>, ReplyTo),
-    Query(VgroupId, Frame<Fragment>, BatchesTo),
+    Mutate(VgroupId, Arc<Frame<Mutation>>, Attempt, ReplyTo),
+    Query(VgroupId, Arc<Frame<Fragment>>, Reader, BatchesTo),
+    /// From other nodes, each with its payloads.
+    Packets(Vec<(Packet, Vec<AlignedVec>)>),
+    Parcel(Box<Parcel>, AlignedVec, ReplyTo),
     Connection(Protocol, Accepted),
     Order(Order, ReplyTo),
 }
 
-/// What the mnode and the main thread tell every core.
+/// What the steward and the main thread tell every core.
 #[derive(Clone)]
 pub enum Order {
-    /// Opens the catalogue's vnodes, before any core can learn of them and send them work.
-    OpenVnodes(Arc<Catalog>),
-    /// Makes the catalogue current, and removes what it has dropped.
+    /// Opens the catalogue's replicas, before any core can learn of them and send them work.
+    Open(Arc<Catalog>),
+    /// Makes the catalogue current, and closes what it has dropped.
     Adopt(Arc<Catalog>),
     Listen,
+    /// Passes every leadership on, which spares the other nodes an election.
+    HandOver,
     /// Stops accepting, and lets the connections finish.
     Drain,
     Stop,
-}
-
-#[derive(Debug, Archive, Serialize, Deserialize)]
-pub enum Request {
-    ChangeCatalog(CatalogChange),
-    FindTables(VgroupId, Vec<String>),
-    Maintain(VgroupId, Maintenance),
-    Status(VgroupId),
-    RunningQueries,
-    KillQuery(u64),
-}
-
-#[derive(Debug, Archive, Serialize, Deserialize)]
-pub enum Reply {
-    Done,
-    Applied(Applied),
-    Tables(Vec<Option<(TableId, TableMeta)>>),
-    Status(VnodeStatus),
-    Queries(Vec<RunningQuery>),
-    Killed(bool),
-    Failed(Error),
-}
-
-impl Message for Request {
-    const KIND: Kind = Kind::ShardRequest;
-}
-
-impl Message for Reply {
-    const KIND: Kind = Kind::ShardReply;
 }
 
 pub struct ReplyTo(Sender<Frame<Reply>>);
 
 impl ReplyTo {
     /// The caller may have stopped waiting, which is its own business.
-    pub fn send(self, outcome: Result<Reply>) {
-        self.0.try_send(Frame::new(&outcome.unwrap_or_else(Reply::Failed))).ok();
+    pub fn send(self, outcome: Result<Reply, Setback>) {
+        self.0.try_send(Frame::new(&outcome.unwrap_or_else(Reply::Setback))).ok();
     }
+}
+
+/// Which replica may answer a query. Either confirms with the leader that it has every acknowledged write.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
+pub enum Reader {
+    Leader,
+    AnyReplica,
 }
 
 /// One step of a fragment's result. The end is explicit, so that a fragment which vanishes is never taken for complete.
 pub enum Delivery {
+    /// The replica is up to date, and has begun.
+    Started,
     /// From a vnode of the coordinator's own core.
     Batch(Batch),
     Frame(Frame<Batch>),
-    End(Result<()>),
+    End(Result<(), Setback>),
 }
 
 pub struct BatchesTo {
@@ -128,13 +113,10 @@ impl Mailboxes {
         self.0[core].letters.send_async(letter).await.map_err(|_| stopped())
     }
 
-    pub async fn ask(&self, core: usize, letter: impl FnOnce(ReplyTo) -> Letter) -> Result<Reply> {
+    pub async fn ask(&self, core: usize, letter: impl FnOnce(ReplyTo) -> Letter) -> Result<Reply, Setback> {
         let (reply_to, replies) = flume::bounded(1);
-        self.post(core, letter(ReplyTo(reply_to))).await?;
-        match replies.recv_async().await.map_err(|_| stopped())?.to_message() {
-            Reply::Failed(cause) => Err(cause),
-            reply => Ok(reply),
-        }
+        self.post(core, letter(ReplyTo(reply_to))).await.map_err(Setback::declined)?;
+        replies.recv_async().await.map_err(|_| Setback::InDoubt(stopped()))?.to_message().into_result()
     }
 
     /// Waits for every core, even if one fails.
@@ -142,6 +124,7 @@ impl Mailboxes {
         futures_util::future::join_all((0..self.cores()).map(|core| self.ask(core, &letter)))
             .await
             .into_iter()
+            .map(|outcome| outcome.map_err(Setback::into_error))
             .collect()
     }
 

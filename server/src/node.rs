@@ -3,19 +3,22 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr, TcpListener};
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use futures_lite::future::block_on;
-use tidemill_core::runtime::{self, Clock, CoreThread, SystemClock, UringDisk, UringUnavailable};
+use tidemill_core::runtime::{self, Clock, CoreThread, SystemClock, UringUnavailable};
 use tidemill_sql::NodeInfo;
 use tidemill_storage::Identity;
 
 use crate::DataLock;
 use crate::config::Config;
 use crate::front::Protocol;
+use crate::join::{self, Membership};
 use crate::mailbox::{Mailboxes, Order, stopped};
-use crate::shard::{self, ShardPlan};
+use crate::shard::{self, Common, Lease, ShardPlan};
 
 const PORT_WAIT_MAX: Duration = Duration::from_secs(2);
 
@@ -47,8 +50,9 @@ pub struct Node {
 }
 
 impl Node {
-    /// Returns once every vnode is recovered and every port answers.
-    pub fn start(mut config: Config) -> Result<Self, StartError> {
+    /// Returns once every vnode is recovered and every port answers, or with `None` if `stop` is set while the node waits
+    /// to join a cluster.
+    pub fn start(mut config: Config, stop: Arc<AtomicBool>) -> Result<Option<Self>, StartError> {
         runtime::probe_io_uring()?;
         let lock = DataLock::acquire(&config.storage.data_dirs)?;
         let mut listeners = vec![
@@ -58,11 +62,16 @@ impl Node {
         if config.access.opens_line_port() {
             listeners.push((Protocol::Lines, listen(config.bind, &mut config.line_port, "--line-port")?));
         }
-        let (settings, started_ms) = (config.storage.clone(), SystemClock.now_ms());
-        let establish = async move || Identity::establish(&UringDisk, &settings, started_ms).await;
-        let Identity { cluster_id, created_ms, .. } = runtime::block_on(establish).map_err(StartError::Core)??;
-        let info =
-            NodeInfo { cluster_id, endpoint: config.endpoint(), created_ms, started_ms, variables: config.variables() };
+        let (given, started_ms) = (config.clone(), SystemClock.now_ms());
+        let http = listeners[1].1.try_clone().map_err(StartError::Core)?;
+        let establish = async move || join::establish(given, http, started_ms, stop).await;
+        let Some(membership) = runtime::block_on(establish).map_err(StartError::Core)?? else { return Ok(None) };
+        let Membership { identity: Identity { cluster_id, node_id: id, created_ms }, doorkeeper, is_new_member } =
+            membership;
+        let (endpoint, variables) = (config.endpoint(), config.variables());
+        let info = NodeInfo { id, cluster_id, endpoint, created_ms, started_ms, variables };
+        let (doorkeeper, seeds) = (Arc::new(doorkeeper), config.seeds.clone());
+        let common = Arc::new(Common { info, doorkeeper, seeds, lease: Lease::default(), is_new_member });
 
         let (mailboxes, inboxes) = Mailboxes::new(config.cpus.len());
         let (recovered, recovery) = flume::bounded(1);
@@ -72,11 +81,11 @@ impl Node {
             let plan = ShardPlan {
                 core,
                 config: config.clone(),
-                info: info.clone(),
+                common: common.clone(),
                 mailboxes: mailboxes.clone(),
                 inbox,
                 listeners: listeners.iter().map(share).collect::<io::Result<_>>().map_err(StartError::Core)?,
-                recovered: (core == shard::MNODE_CORE).then(|| recovered.clone()),
+                recovered: (core == shard::FIRST_CORE).then(|| recovered.clone()),
             };
             let thread =
                 runtime::start_core(format!("core-{core}"), Some(config.cpus[core]), async || shard::run(plan).await);
@@ -94,11 +103,12 @@ impl Node {
             crate::config::format_size(config.memory_bytes),
             config.storage.data_dirs.primary().path.display()
         );
-        Ok(Self { mailboxes, watchers, _lock: lock })
+        Ok(Some(Self { mailboxes, watchers, _lock: lock }))
     }
 
-    /// Answers the requests under way, syncs the logs, and returns once every core has ended.
+    /// Hands its leaderships over, answers the requests under way, syncs the logs, and returns once every core has ended.
     pub fn stop(self) -> tidemill_core::Result<()> {
+        block_on(self.mailboxes.order_all(Order::HandOver))?;
         block_on(self.mailboxes.order_all(Order::Drain))?;
         block_on(self.mailboxes.order_all(Order::Stop))?;
         self.watchers.into_iter().for_each(|watcher| drop(watcher.join()));

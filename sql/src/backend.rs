@@ -10,9 +10,9 @@ use tidemill_core::catalog::{Catalog, CatalogChange};
 use tidemill_core::frame::Frame;
 use tidemill_core::memory::MemoryPool;
 use tidemill_core::mutation::{Applied, Mutation};
-use tidemill_core::scan::{BlockInfo, Latest, ScanColumn, ScanSpec, Summary, TableSelection, VnodeStatus};
+use tidemill_core::scan::{BlockInfo, Latest, ReplicaRole, ScanColumn, ScanSpec, Summary, TableSelection, VnodeStatus};
 use tidemill_core::table::TableMeta;
-use tidemill_core::{Batch, Column, Result, TableId, TimeRange, VgroupId};
+use tidemill_core::{Batch, Column, DnodeId, Result, TableId, TimeRange, VgroupId};
 
 use crate::Fragment;
 
@@ -22,8 +22,11 @@ pub type BatchStream = LocalBoxStream<'static, Result<Batch>>;
 /// The whole database, as the core that coordinates a statement sees it.
 #[async_trait(?Send)]
 pub trait Cluster {
-    /// Holds every change that has been acknowledged.
+    /// Holds every change that has been acknowledged, if the node is in touch with the mnode.
     fn catalog(&self) -> Arc<Catalog>;
+
+    /// Gets back in touch, if the node has been away and the mnode can be reached. Otherwise it returns at once.
+    async fn refresh_catalog(&self);
 
     fn now_nanos(&self) -> i64;
 
@@ -32,7 +35,7 @@ pub trait Cluster {
 
     fn node(&self) -> NodeInfo;
 
-    /// Returns once the change is durable and every core has it. Vnodes are opened and removed to match, and a
+    /// Returns once the change is durable and every node has it. Vnodes are opened and removed to match, and a
     /// dropped supertable's children are dropped.
     async fn change_catalog(&self, change: CatalogChange) -> Result<()>;
 
@@ -42,16 +45,30 @@ pub trait Cluster {
     /// Returns once the mutation is logged and applied.
     async fn mutate(&self, vgroup: VgroupId, mutation: Frame<Mutation>) -> Result<Applied>;
 
-    /// Returns once the work is done.
+    /// Returns once every replica that is online has done the work.
     async fn maintain(&self, vgroup: VgroupId, work: Maintenance) -> Result<()>;
 
-    async fn vnode_status(&self, vgroup: VgroupId) -> Result<VnodeStatus>;
+    /// The dnode that leads the vgroup, once one does.
+    async fn leader(&self, vgroup: VgroupId) -> Result<DnodeId>;
 
-    /// Runs [`crate::execute_fragment`] on the vgroup's core. The work starts on the first poll and then keeps a
+    /// Whether this node believes that it does, without asking any other.
+    async fn leads(&self, vgroup: VgroupId) -> bool;
+
+    async fn move_leader(&self, vgroup: VgroupId, to: DnodeId) -> Result<()>;
+
+    /// Each replica, in the order of placement. One that cannot answer has the reason as its fault.
+    async fn vnodes(&self, vgroup: VgroupId) -> Vec<VnodeStatus>;
+
+    async fn survey(&self) -> ClusterStatus;
+
+    /// The settings in force on a node, by name.
+    async fn variables(&self, dnode: DnodeId) -> Result<Vec<(String, String)>>;
+
+    /// Runs [`crate::execute_fragment`] on the core that leads the vgroup. The work starts on the first poll and then keeps a
     /// few batches ahead of the reader.
     fn run_fragment(&self, vgroup: VgroupId, fragment: Frame<Fragment>) -> BatchStream;
 
-    /// The queries that all cores are coordinating.
+    /// The queries that all nodes are coordinating.
     async fn running_queries(&self) -> Result<Vec<RunningQuery>>;
 
     /// Whether there was such a query.
@@ -110,6 +127,7 @@ pub enum Maintenance {
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct NodeInfo {
+    pub id: DnodeId,
     pub cluster_id: i64,
     pub endpoint: String,
     pub created_ms: i64,
@@ -127,4 +145,41 @@ pub struct RunningQuery {
     pub client: String,
     pub started_ms: i64,
     pub sql: String,
+}
+
+/// What the mnode knows beyond the catalogue.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct ClusterStatus {
+    pub dnodes: Vec<DnodeStatus>,
+    pub transactions: Vec<TransactionProgress>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct DnodeStatus {
+    pub id: DnodeId,
+    pub endpoint: String,
+    /// `None` while it is online.
+    pub offline_cause: Option<String>,
+    pub started_ms: Option<i64>,
+    pub cores: u32,
+    pub load: Load,
+    /// The role of its mnode, and since when.
+    pub mnode: Option<(ReplicaRole, i64)>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Load {
+    /// Of one CPU.
+    pub cpu_percent: u32,
+    pub memory_bytes: u64,
+    pub disk_free_bytes: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct TransactionProgress {
+    pub id: u64,
+    pub failures: u32,
+    pub tried_ms: i64,
+    /// What it waits for, or why its last try failed.
+    pub note: String,
 }

@@ -9,6 +9,7 @@ mod backend;
 mod define;
 pub mod expr;
 pub mod listing;
+mod manage;
 pub mod names;
 pub mod parser;
 mod prepare;
@@ -19,7 +20,10 @@ pub mod system;
 pub mod time;
 mod write;
 
-pub use backend::{BatchStream, BlockCursor, Cluster, Edges, Maintenance, NodeInfo, RunningQuery, Vnode};
+pub use backend::{
+    BatchStream, BlockCursor, Cluster, ClusterStatus, DnodeStatus, Edges, Load, Maintenance, NodeInfo, RunningQuery,
+    TransactionProgress, Vnode,
+};
 pub use prepare::{Parameterized, Prepared};
 pub use query::{Fragment, execute_fragment};
 pub use session::{Outcome, Rows, Session};

@@ -47,6 +47,7 @@ impl Session {
 
     /// Runs one statement. A query is bound and planned here, and does its work as its batches are read.
     pub async fn execute(&mut self, sql: &str) -> Result<Outcome> {
+        self.cluster.refresh_catalog().await;
         let statement = parser::parse_statement(sql)?;
         if let Verdict::NothingToDo = self.authorize(&statement).await? {
             return Ok(Outcome::Affected { rows: 0, warnings: Vec::new() });
@@ -80,6 +81,7 @@ impl Session {
             Statement::Delete { table, filter } => return self.delete(sql, &table, filter.as_ref()).await,
             Statement::Define(definition) => self.define_and_forget(sql, definition, &mut warnings).await?,
             Statement::Account(statement) => self.administer(sql, statement, &mut warnings).await?,
+            Statement::Cluster(statement) => self.manage(statement, &mut warnings).await?,
             Statement::Maintain(maintain) => self.maintain(sql, maintain, &mut warnings).await?,
             Statement::Use(name) => {
                 if !system::is_database(&name.text) {

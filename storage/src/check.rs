@@ -10,13 +10,12 @@ use std::sync::Arc;
 use tidemill_core::catalog::Database;
 use tidemill_core::frame::{Frame, unarchive};
 use tidemill_core::mutation::{ArchivedMutation, Mutation};
-use tidemill_core::{Code, Error, LogIndex, Result, TableId, TimeRange, VgroupId};
+use tidemill_core::{Code, DnodeId, Error, LogIndex, Result, TableId, Term, TimeRange, VgroupId};
 
-use crate::file::{Failed, create_folder, read_whole};
-use crate::log::{Log, Payload, intact_records};
+use crate::file::{Failed, create_folder, damaged, read_whole};
+use crate::log::{Ballot, Content, Log, Members, intact_records};
 use crate::memtable::sections_of;
 use crate::store::set_aside;
-use crate::vnode::verify_entry;
 use crate::{Resources, Store, folders};
 
 /// One damaged file.
@@ -45,9 +44,11 @@ pub enum Loss {
     Vgroup,
 }
 
-/// With `salvage`, leaves the vnode so that it opens, and sets damaged files aside under `*.damaged`.
+/// With `salvage`, leaves the vnode so that it opens, and sets damaged files aside under `*.damaged`. That is only for
+/// a vgroup's only replica: any other would no longer agree with the rest.
 pub async fn check_vnode(
     resources: &Rc<Resources>,
+    dnode: DnodeId,
     vgroup: VgroupId,
     database: Arc<Database>,
     salvage: bool,
@@ -66,7 +67,7 @@ pub async fn check_vnode(
                 for dir in dirs.all() {
                     set_aside(disk, &dir.vnode(vgroup)).await?;
                 }
-                Store::create(resources, vgroup).await?;
+                Store::create(resources, vgroup, dnode.0.into(), Members::founding(&[dnode])).await?;
             }
             return Ok(vec![Damage { cause, lost: vec![Loss::Vgroup] }]);
         }
@@ -108,13 +109,10 @@ impl Replay<'_> {
     /// Replays as a start would and, if that meets damage, then whatever is intact after it.
     async fn run(&mut self, resources: &Resources, folder: &Path) -> Result<Option<Error>> {
         let (disk, applied) = (&resources.disk, self.last);
-        let replay = async |index: LogIndex, bytes: &[u8], path: &Path| {
-            let frame = Rc::new(verify_entry(bytes, path)?);
-            self.apply(index, &frame);
-            Ok(frame as Payload)
-        };
+        let replay =
+            |index: LogIndex, term: Term, content: Content<'_>, path: &Path| self.take(index, term, content, path);
         let Err(cause) = Log::recover(disk.clone(), folder.to_owned(), 0, applied, replay).await else {
-            return Ok(None);
+            return Ballot::read(&**disk, folder).await.err().map(only_damage).transpose();
         };
         let cause = only_damage(cause)?;
         self.trusted_below.get_or_insert(self.store.next_table());
@@ -123,11 +121,11 @@ impl Replay<'_> {
         for (position, (first, path)) in files.iter().enumerate() {
             let superseded_from = files.get(position + 1).map(|(next_first, _)| *next_first);
             let bytes = read_whole(&**disk, path).await.or_cannot("read", path)?;
-            for record in intact_records(&bytes, *first, path).into_iter().flatten() {
+            for (record, _) in intact_records(&bytes, *first, path).into_iter().flatten() {
                 synced = synced.max(record.durable);
                 let is_next = record.index > self.last && superseded_from.is_none_or(|from| record.index < from);
-                if is_next && let Ok(frame) = verify_entry(record.payload, path) {
-                    self.apply(record.index, &Rc::new(frame));
+                if is_next && let Ok(content) = Content::parse(record.payload, path) {
+                    self.take(record.index, record.term, content, path).ok();
                 }
             }
         }
@@ -142,8 +140,22 @@ impl Replay<'_> {
         }
     }
 
-    fn apply(&mut self, index: LogIndex, frame: &Rc<Frame<Mutation>>) {
+    fn take(&mut self, index: LogIndex, term: Term, content: Content<'_>, path: &Path) -> Result<()> {
+        let (frame, members) = match content {
+            Content::Data(bytes) => (Some(Frame::verify_copy(bytes).map_err(|cause| damaged(path, cause))?), None),
+            Content::Members(members) => (None, Some(members)),
+            Content::Blank => (None, None),
+        };
         self.give_up_to(LogIndex(index.0 - 1));
+        match frame {
+            Some(frame) => self.apply(index, &Arc::new(frame)),
+            None => self.store.pass(self.store.applied().next(), term, members),
+        }
+        self.last = index;
+        Ok(())
+    }
+
+    fn apply(&mut self, index: LogIndex, frame: &Arc<Frame<Mutation>>) {
         let is_trusted =
             |id: TableId| self.trusted_below.is_none_or(|limit| id < limit && self.store.table(id).is_some());
         if named_tables(frame).into_iter().all(is_trusted) {
@@ -153,7 +165,6 @@ impl Replay<'_> {
         } else {
             self.note_lost_rows(frame);
         }
-        self.last = index;
     }
 
     fn note_lost_rows(&mut self, frame: &Frame<Mutation>) {

@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! node                        each disk: which node it belongs to
+//! catalog                     first disk only, in a cluster: the node's copy
 //! mnode/catalog, mnode/wal/   first disk only
 //! vnode/7/manifest, tables-3.tab, wal/
 //! vnode/7/f2031-4.seg         any disk

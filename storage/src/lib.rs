@@ -4,14 +4,14 @@
 //! `docs/storage.md` says how the parts fit together.
 
 mod cache;
-mod catalog_store;
+pub mod catalog_files;
 mod cells;
 pub mod check;
 pub mod codec;
 mod file;
 mod folders;
 mod identity;
-mod log;
+pub mod log;
 mod memtable;
 mod read;
 mod resources;
@@ -20,11 +20,9 @@ pub mod spare;
 mod store;
 mod tables;
 mod version;
-mod vnode;
 
-pub use catalog_store::CatalogStore;
-pub use folders::{DataDir, DataDirs, LEVELS};
+pub use file::damaged;
+pub use folders::{DataDir, DataDirs, LEVELS, log_folder};
 pub use identity::Identity;
 pub use resources::{Memory, Resources, Settings};
-pub use store::{Scan, Store};
-pub use vnode::Vnode;
+pub use store::{Export, Import, Scan, Store};

@@ -8,7 +8,7 @@
 
 use std::cell::RefCell;
 use std::ops::Range;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use ahash::AHashMap;
 use tidemill_core::frame::{Frame, unarchive};
@@ -69,7 +69,7 @@ struct TableRows {
 #[derive(Default)]
 struct Contents {
     /// Each section's frame, and its position there.
-    sections: Vec<(Rc<Frame<Mutation>>, u32)>,
+    sections: Vec<(Arc<Frame<Mutation>>, u32)>,
     runs: Vec<Run>,
     chunks: Vec<Chunk>,
     tables: AHashMap<TableId, TableRows>,
@@ -102,7 +102,7 @@ impl Memtable {
     }
 
     /// Adds a write's rows. `tables` has the table of each run of each section, or `None` to leave the run out.
-    pub fn insert(&self, index: LogIndex, frame: &Rc<Frame<Mutation>>, tables: &[Option<TableId>]) {
+    pub fn insert(&self, index: LogIndex, frame: &Arc<Frame<Mutation>>, tables: &[Option<TableId>]) {
         let mut contents = self.contents.borrow_mut();
         let (mut tables, mut words) = (tables.iter(), Vec::new());
         for (position, section) in sections_of(frame).iter().enumerate() {

@@ -1,14 +1,15 @@
 //! What the vnodes of one core share.
 
-use std::cell::RefCell;
-use std::rc::{Rc, Weak};
+use std::rc::Rc;
 use std::time::Duration;
 
+use tidemill_core::Result;
 use tidemill_core::memory::MemoryPool;
 use tidemill_core::runtime::{Clock, Disk};
 
+use crate::DataDirs;
+use crate::file::ensure_room;
 use crate::segment::ReadCache;
-use crate::{DataDirs, Vnode};
 
 #[derive(Debug, Clone)]
 pub struct Settings {
@@ -19,11 +20,19 @@ pub struct Settings {
     pub disk_reserve_bytes: u64,
     /// The size at which a log goes on in a new file.
     pub log_file_bytes: u64,
+    /// How much of a log is kept for a replica that is away.
+    pub log_retention_bytes: u64,
 }
 
 impl Settings {
     pub fn new(data_dirs: DataDirs) -> Self {
-        Self { data_dirs, flush_age: Duration::from_secs(600), disk_reserve_bytes: 64 << 20, log_file_bytes: 16 << 20 }
+        Self {
+            data_dirs,
+            flush_age: Duration::from_secs(600),
+            disk_reserve_bytes: 64 << 20,
+            log_file_bytes: 16 << 20,
+            log_retention_bytes: 1 << 30,
+        }
     }
 }
 
@@ -43,30 +52,16 @@ pub struct Resources {
     pub settings: Settings,
     pub memory: Memory,
     pub(crate) read_cache: Rc<ReadCache>,
-    vnodes: RefCell<Vec<Weak<Vnode>>>,
 }
 
 impl Resources {
     pub fn new(disk: Rc<dyn Disk>, clock: Rc<dyn Clock>, settings: Settings, memory: Memory) -> Rc<Self> {
         let read_cache = Rc::new(ReadCache::new(disk.clone(), memory.read_cache_bytes));
-        Rc::new(Self { disk, clock, settings, memory, read_cache, vnodes: RefCell::default() })
+        Rc::new(Self { disk, clock, settings, memory, read_cache })
     }
 
-    pub(crate) fn register(&self, vnode: &Rc<Vnode>) {
-        let mut vnodes = self.vnodes.borrow_mut();
-        vnodes.retain(|known| known.strong_count() > 0);
-        vnodes.push(Rc::downgrade(vnode));
-    }
-
-    /// Once rows that no flush has taken fill a third of the cache blocks, has the vnode with the most flush them.
-    pub(crate) fn relieve_cache_blocks(&self) {
-        let pool = &self.memory.cache_blocks;
-        if pool.used() < pool.limit() / 3 {
-            return;
-        }
-        let vnodes: Vec<Rc<Vnode>> = self.vnodes.borrow().iter().filter_map(Weak::upgrade).collect();
-        if vnodes.iter().map(|vnode| vnode.unclaimed_bytes()).sum::<usize>() >= pool.limit() / 3 {
-            vnodes.iter().max_by_key(|vnode| vnode.unclaimed_bytes()).expect("some vnode has rows").request_flush();
-        }
+    /// Fails unless the first disk has that much room.
+    pub async fn ensure_room(&self, bytes: u64) -> Result<()> {
+        ensure_room(&*self.disk, &self.settings.data_dirs.primary().path, bytes).await
     }
 }

@@ -8,10 +8,11 @@ use tidemill_core::runtime::Disk;
 use crate::file::{Failed, ensure_room, if_present};
 use crate::{Settings, folders};
 
+pub(crate) const FILE_NAME: &str = "spare";
 const SPARE_BYTES: usize = 1 << 20;
 
 fn path(settings: &Settings) -> PathBuf {
-    folders::log_folder(&settings.data_dirs.mnode()).join("spare")
+    folders::log_folder(&settings.data_dirs.mnode()).join(FILE_NAME)
 }
 
 /// Sets the room aside, unless it is already or the disk is short.
@@ -28,7 +29,7 @@ pub async fn replenish(disk: &dyn Disk, settings: &Settings) -> Result<()> {
 }
 
 /// If this fails, the write that follows will say so.
-pub(crate) async fn give_up_if_full(disk: &dyn Disk, settings: &Settings) {
+pub async fn give_up_if_full(disk: &dyn Disk, settings: &Settings) {
     let available = disk.available_bytes(&settings.data_dirs.primary().path).await;
     if available.is_ok_and(|bytes| bytes < SPARE_BYTES as u64 / 4) && disk.remove(&path(settings)).await.is_ok() {
         tracing::warn!("the disk is full; {} was removed to make room for the logs", path(settings).display());

@@ -7,8 +7,9 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
-use tidemill_core::{LogIndex, SupertableId, TableId, TimeRange};
+use tidemill_core::{LogIndex, SupertableId, TableId, Term, TimeRange};
 
+use crate::log::{Members, Milestone};
 use crate::segment::{Segment, SegmentMeta};
 use crate::tables::{TableFile, TableFileMeta};
 
@@ -16,11 +17,27 @@ use crate::tables::{TableFile, TableFileMeta};
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Checkpoint {
     pub applied: LogIndex,
+    /// That entry's term.
+    #[serde(default = "term_of_format_1")]
+    pub term: Term,
+    #[serde(default = "Members::of_format_1")]
+    pub members: Members,
     pub next_table: TableId,
     /// Remembered so that a write which was on its way cannot create a child again.
     pub dropped_supertables: BTreeSet<SupertableId>,
     /// The last entry that dropped a table or deleted rows.
     pub last_removal: LogIndex,
+}
+
+fn term_of_format_1() -> Term {
+    Term(1)
+}
+
+impl Checkpoint {
+    pub fn milestone(&self) -> Milestone {
+        let term = if self.applied == LogIndex(0) { Term(0) } else { self.term };
+        Milestone { index: self.applied, term, members: self.members.clone() }
+    }
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -9,7 +9,7 @@ use tidemill_core::{Result, TimeRange, VgroupId, bail};
 use tidemill_server::config::Given;
 use tidemill_server::{Budget, DataLock};
 use tidemill_storage::check::{Loss, check_vnode};
-use tidemill_storage::{CatalogStore, Identity, Resources, Settings};
+use tidemill_storage::{Identity, Resources, Settings, catalog_files};
 
 use crate::serve::{Location, start_logging};
 
@@ -35,7 +35,8 @@ pub fn run(Arguments { location, salvage }: Arguments) -> Result<ExitCode, crate
     let _lock = DataLock::acquire(&settings.data_dirs)?;
     let damaged = runtime::block_on(async move || check(settings, salvage).await)??;
     match (damaged, salvage) {
-        (0, _) => println!("No damage was found."),
+        (0, false) => println!("No damage was found."),
+        (0, true) => println!("No damage was found that needs salvage."),
         (_, true) => println!("Salvaged {damaged} damaged file(s). The originals are kept as *.damaged."),
         (_, false) => println!("Found {damaged} damaged file(s). Restore them, or keep what is intact with --salvage."),
     }
@@ -45,17 +46,22 @@ pub fn run(Arguments { location, salvage }: Arguments) -> Result<ExitCode, crate
 /// The number of damaged files.
 async fn check(settings: Settings, salvage: bool) -> Result<usize> {
     let primary = settings.data_dirs.primary();
-    if Identity::read(&UringDisk, primary).await?.is_none() {
+    let Some(Identity { node_id: dnode, .. }) = Identity::read(&UringDisk, primary).await? else {
         bail!(BAD_PARAMETER, "{} is not a node's data folder; name one with --data-dir", primary.path.display());
-    }
+    };
     let memory = Budget::new(Budget::default_total_bytes().min(1 << 30)).storage;
     let resources = Resources::new(Rc::new(UringDisk), Rc::new(SystemClock), settings, memory);
-    let catalog = CatalogStore::open(resources.disk.clone(), &resources.settings).await?.catalog().clone();
+    let catalog = catalog_files::read_latest(resources.disk.clone(), &resources.settings).await?;
     let mut damaged = 0;
     for database in catalog.databases.values() {
-        for vgroup in &database.vgroups {
-            let reports = check_vnode(&resources, vgroup.id, database.clone(), salvage).await?;
-            let verdict = if reports.is_empty() { "sound" } else { "damaged" };
+        for vgroup in database.vgroups.iter().filter(|vgroup| vgroup.dnodes.contains(&dnode)) {
+            let is_alone = catalog.hosts(vgroup.id).len() == 1;
+            let reports = check_vnode(&resources, dnode, vgroup.id, database.clone(), salvage && is_alone).await?;
+            let verdict = match reports.is_empty() {
+                true => "sound",
+                false if is_alone => "damaged",
+                false => "damaged; the node rebuilds it from the other replicas when it runs, so it is not salvaged",
+            };
             println!("{}, vgroup {}: {verdict}", database.name.escape_debug(), vgroup.id);
             for report in &reports {
                 // The remedy that ends the message is this very command.
@@ -63,9 +69,13 @@ async fn check(settings: Settings, salvage: bool) -> Result<usize> {
                     "  {}",
                     report.cause.message.rsplit_once("; ").map_or(&*report.cause.message, |(cause, _)| cause)
                 );
-                report.lost.iter().for_each(|loss| println!("    lost: {}", describe(loss, database, vgroup.id)));
+                report
+                    .lost
+                    .iter()
+                    .filter(|_| is_alone)
+                    .for_each(|loss| println!("    lost: {}", describe(loss, database, vgroup.id)));
             }
-            damaged += reports.len();
+            damaged += if salvage && !is_alone { 0 } else { reports.len() };
         }
     }
     Ok(damaged)

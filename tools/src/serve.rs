@@ -3,6 +3,8 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
@@ -29,7 +31,9 @@ impl Location {
 }
 
 #[derive(clap::Args)]
-#[command(after_help = "Set TIDEMILL_ROOT_PASSWORD to give root a password other than `taosdata`.")]
+#[command(
+    after_help = "Set TIDEMILL_ROOT_PASSWORD to give root a password other than `taosdata`, and TIDEMILL_CLUSTER_SECRET to the secret that a cluster's nodes share."
+)]
 pub struct Arguments {
     #[command(flatten)]
     location: Location,
@@ -51,6 +55,15 @@ pub struct Arguments {
     /// The name in this node's endpoint [default: the bind address]
     #[arg(long, value_name = "NAME")]
     fqdn: Option<String>,
+    /// A node of the cluster to join. An empty data folder waits until CREATE DNODE names this node
+    #[arg(long, value_name = "HOST:PORT")]
+    first_ep: Option<String>,
+    /// Another, for when the first is down
+    #[arg(long, value_name = "HOST:PORT")]
+    second_ep: Option<String>,
+    /// How much of a vgroup's log may be on its way to one replica [default: 16MiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    replication_window: Option<u64>,
     /// How many cores to run on [default: all]
     #[arg(long, value_name = "N")]
     cores: Option<usize>,
@@ -135,6 +148,10 @@ pub fn run(arguments: Arguments) -> Result<ExitCode, crate::Failure> {
         flush_age_seconds: arguments.flush_age,
         timezone: arguments.timezone,
         access: arguments.access.into(),
+        first_endpoint: arguments.first_ep,
+        second_endpoint: arguments.second_ep,
+        cluster_secret: std::env::var("TIDEMILL_CLUSTER_SECRET").ok(),
+        replication_window_bytes: arguments.replication_window,
         ..Given::default()
     };
     let config = arguments.location.complete(flags)?.resolve(&tidemill_core::runtime::allowed_cpus()?)?;
@@ -143,7 +160,11 @@ pub fn run(arguments: Arguments) -> Result<ExitCode, crate::Failure> {
     }
     // With SIGXFSZ caught, a file that outgrows `ulimit -f` is an error like a full disk, and not the process's end.
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGXFSZ])?;
-    let node = Node::start(config)?;
+    let stop = Arc::new(AtomicBool::new(false));
+    for signal in [SIGTERM, SIGINT] {
+        signal_hook::flag::register(signal, stop.clone())?;
+    }
+    let Some(node) = Node::start(config, stop)? else { return Ok(ExitCode::SUCCESS) };
     signals.forever().find(|&signal| signal != SIGXFSZ);
     tracing::info!("stopping");
     node.stop()?;

@@ -2,9 +2,11 @@
 
 use rkyv::{Archive, Deserialize, Serialize};
 
-use super::{Catalog, Database, DatabaseOption, DatabaseOptions, Record, Supertable, TagIndex, Vgroup, View};
+use super::{
+    Catalog, Database, DatabaseOption, DatabaseOptions, Host, NodeChange, Record, Supertable, TagIndex, Vgroup, View,
+};
 use crate::schema::{ColumnSpec, Role, Schema, SchemaChange, check_name, check_table_name};
-use crate::{DatabaseId, Result, SupertableId, VgroupId, bail, error, limits};
+use crate::{DatabaseId, DnodeId, Result, SupertableId, VgroupId, bail, error, limits};
 
 #[derive(Debug, Clone, PartialEq, Archive, Serialize, Deserialize)]
 pub enum CatalogChange {
@@ -71,6 +73,11 @@ pub enum CatalogChange {
         if_exists: bool,
     },
     Account(super::account::AccountChange),
+    Nodes(NodeChange),
+    Redistribute {
+        vgroup: VgroupId,
+        dnodes: Vec<DnodeId>,
+    },
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Archive, Serialize, Deserialize)]
@@ -86,12 +93,12 @@ pub struct SupertableSpec {
 
 impl Catalog {
     /// The record that carries out a change; `None` if there is nothing to do.
-    pub fn plan(&self, change: CatalogChange, now_ms: i64, default_vgroups: u32) -> Result<Option<Record>> {
+    pub fn plan(&self, change: CatalogChange, now_ms: i64, online: &[Host]) -> Result<Option<Record>> {
         use CatalogChange::*;
         Ok(Some(match change {
             CreateDatabase { name, if_not_exists: true, .. } if self.databases.contains_key(&name) => return Ok(None),
             CreateDatabase { name, options, .. } => {
-                Record::AddDatabase(self.new_database(name, &options, now_ms, default_vgroups)?)
+                Record::AddDatabase(self.new_database(name, &options, now_ms, online)?)
             }
             AlterDatabase { name, options } => {
                 if let Some(fixed) = options.iter().find_map(|option| option.name_if_fixed()) {
@@ -100,7 +107,14 @@ impl Catalog {
                         "{fixed} is fixed when a database is created; copy the data to a new one"
                     );
                 }
-                Record::SetOptions { options: self.database(&name)?.options.clone().with(&options)?, database: name }
+                let database = self.database(&name)?;
+                let replicas = options.iter().rev().find_map(|option| option.replicas());
+                let placements = replicas.map_or(Ok(Vec::new()), |count| self.resize(database, count, online))?;
+                let options = database.options.clone().with(&options)?;
+                match placements.is_empty() {
+                    true => Record::SetOptions { database: name, options },
+                    false => Record::Place { database: name, options, placements },
+                }
             }
             DropDatabase { name, if_exists: true } if !self.databases.contains_key(&name) => return Ok(None),
             DropDatabase { name, .. } => Record::DropDatabase { database: self.database(&name)?.name.clone() },
@@ -164,35 +178,36 @@ impl Catalog {
                 None => bail!(NO_SUCH_TABLE, "view `{name}` does not exist; SHOW VIEWS lists those that do"),
             },
             Account(change) => return Ok(self.plan_accounts(change, now_ms)?.map(Record::Account)),
+            Nodes(change) => {
+                return self.plan_nodes(change, now_ms, &Vec::from_iter(online.iter().map(|host| host.id)));
+            }
+            Redistribute { vgroup, dnodes } => self.redistribute(vgroup, dnodes, online)?,
         }))
     }
 
-    fn new_database(
-        &self,
-        name: String,
-        given: &[DatabaseOption],
-        now_ms: i64,
-        default_vgroups: u32,
-    ) -> Result<Database> {
+    fn new_database(&self, name: String, given: &[DatabaseOption], now_ms: i64, online: &[Host]) -> Result<Database> {
         check_name("database", &name, limits::DATABASE_NAME_BYTES_MAX)?;
         if self.databases.contains_key(&name) || matches!(&*name, "information_schema" | "performance_schema") {
             bail!(DATABASE_EXISTS, "database `{name}` exists already; add IF NOT EXISTS or choose another name");
         }
         let options = DatabaseOptions::new(given)?;
-        let count = given.iter().fold(default_vgroups, |count, option| match option {
+        let cores = online.iter().map(|host| host.cores).sum::<u32>().clamp(1, limits::VGROUPS_MAX);
+        let count = given.iter().fold(cores, |count, option| match option {
             DatabaseOption::Vgroups(given) => *given,
             _ => count,
         });
-        let vgroup = |position: u32| Vgroup {
+        let replicas = given.iter().rev().find_map(|option| option.replicas()).unwrap_or(1);
+        let vgroup = |(dnodes, position): (Vec<DnodeId>, u32)| Vgroup {
             id: VgroupId(self.last_vgroup.0 + 1 + position),
             first_hash: ((u64::from(position) << 32) / u64::from(count)) as u32,
+            dnodes,
         };
         Ok(Database {
             id: DatabaseId(self.last_id + 1),
             name,
             created_ms: now_ms,
             options,
-            vgroups: (0..count).map(vgroup).collect(),
+            vgroups: self.place(count, replicas, online)?.into_iter().zip(0..).map(vgroup).collect(),
             supertables: Default::default(),
             views: Default::default(),
         })

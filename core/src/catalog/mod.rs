@@ -1,21 +1,27 @@
-//! The mnode's state: databases, their placement, supertables and views.
+//! The mnode's state: nodes, databases, their placement, supertables and views.
 //!
 //! A [`Catalog`] is immutable once published. A [`CatalogChange`] is planned against the newest one into [`Record`]s,
 //! which state results rather than requests, so that replaying a log never depends on the rules of the day.
 
 pub mod account;
 mod change;
+mod nodes;
 mod options;
+mod placement;
+mod transaction;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub use change::{CatalogChange, SupertableSpec};
+pub use nodes::{Dnode, NodeChange, Nodes, canonical_endpoint};
 pub use options::{CacheModel, DatabaseOption, DatabaseOptions, MINUTES_PER_DAY};
+pub use placement::{Host, Placement};
 use serde::{Deserialize, Serialize};
+pub use transaction::{Duty, Stage, Transaction};
 
 use crate::schema::Schema;
-use crate::{Code, ColumnId, DatabaseId, Error, Result, SupertableId, VgroupId};
+use crate::{Code, ColumnId, DatabaseId, DnodeId, Error, Result, SupertableId, VgroupId};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Catalog {
@@ -27,6 +33,11 @@ pub struct Catalog {
     pub databases: BTreeMap<String, Arc<Database>>,
     #[serde(default)]
     pub accounts: Arc<account::Accounts>,
+    #[serde(default)]
+    pub nodes: Arc<Nodes>,
+    /// Those that have not ended, oldest first.
+    #[serde(default)]
+    pub transactions: Vec<Transaction>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -42,10 +53,17 @@ pub struct Database {
 }
 
 /// A shard of a database. It owns the tables whose names hash from `first_hash` up to the next vgroup's.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Vgroup {
     pub id: VgroupId,
     pub first_hash: u32,
+    /// Where its replicas are wanted. The first is meant to lead.
+    #[serde(default = "on_the_founder")]
+    pub dnodes: Vec<DnodeId>,
+}
+
+fn on_the_founder() -> Vec<DnodeId> {
+    vec![DnodeId::FOUNDER]
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -84,6 +102,13 @@ pub enum Record {
     PutView { database: String, name: String, view: View },
     DropView { database: String, name: String },
     Account(account::AccountRecord),
+    Place { database: String, options: DatabaseOptions, placements: Vec<Placement> },
+    PutDnode { id: DnodeId, dnode: Dnode },
+    DropDnode { id: DnodeId },
+    SetMnodes { dnodes: Vec<DnodeId> },
+    Begin(Transaction),
+    Decide { transaction: u64, stage: Stage },
+    End { transaction: u64 },
 }
 
 impl Catalog {
@@ -96,12 +121,26 @@ impl Catalog {
 
     /// The database that a vgroup belongs to.
     pub fn database_of(&self, vgroup: VgroupId) -> Option<&Arc<Database>> {
-        self.databases.values().find(|database| database.vgroups.iter().any(|known| known.id == vgroup))
+        self.databases.values().find(|database| database.vgroup(vgroup).is_some())
     }
 
-    /// Whether the vgroup existed and was dropped, as opposed to being newer than this version.
+    /// Whether the vgroup existed and was dropped, as opposed to being in the making or newer than this version.
     pub fn has_dropped(&self, vgroup: VgroupId) -> bool {
-        vgroup <= self.last_vgroup && self.database_of(vgroup).is_none()
+        let mut prepared = self.transactions.iter().flat_map(Transaction::prepared);
+        vgroup <= self.last_vgroup && self.placement(vgroup).is_empty() && prepared.all(|new| new.id != vgroup)
+    }
+
+    /// Whether the two agree on all but supertables and views, and the transactions that change those.
+    pub fn differs_only_in_schemas(&self, other: &Self) -> bool {
+        let bare = |catalog: &Self| {
+            let mut bare = Self { version: 0, last_id: 0, ..catalog.clone() };
+            bare.transactions.retain(|transaction| !matches!(*transaction.record, Record::PutSupertable { .. }));
+            for database in bare.databases.values_mut().map(Arc::make_mut) {
+                (database.supertables, database.views) = Default::default();
+            }
+            bare
+        };
+        bare(self) == bare(other)
     }
 
     /// The greatest id that a supertable can have in this version.
@@ -112,10 +151,13 @@ impl Catalog {
     /// Applies a record that [`Catalog::plan`] made from this version.
     pub fn apply(&mut self, record: Record) {
         self.version += 1;
+        self.carry_out(record);
+    }
+
+    fn carry_out(&mut self, record: Record) {
         match record {
             Record::AddDatabase(database) => {
-                self.last_id = database.id.0;
-                self.last_vgroup = database.vgroups.iter().map(|vgroup| vgroup.id).fold(self.last_vgroup, Ord::max);
+                self.use_ids_of(&database);
                 self.databases.insert(database.name.clone(), Arc::new(database));
             }
             Record::SetOptions { database, options } => self.edit(&database).options = options,
@@ -128,7 +170,25 @@ impl Catalog {
             Record::PutView { database, name, view } => drop(self.edit(&database).views.insert(name, view)),
             Record::DropView { database, name } => drop(self.edit(&database).views.remove(&name)),
             Record::Account(record) => self.apply_to_accounts(record),
+            Record::Place { database, options, placements } => {
+                let (database, mut placements) = (self.edit(&database), BTreeMap::from_iter(placements));
+                database.options = options;
+                for vgroup in &mut database.vgroups {
+                    vgroup.dnodes = placements.remove(&vgroup.id).unwrap_or(std::mem::take(&mut vgroup.dnodes));
+                }
+            }
+            Record::PutDnode { id, dnode } => Arc::make_mut(&mut self.nodes).put(id, dnode),
+            Record::DropDnode { id } => drop(Arc::make_mut(&mut self.nodes).dnodes.remove(&id)),
+            Record::SetMnodes { dnodes } => Arc::make_mut(&mut self.nodes).mnodes = dnodes,
+            Record::Begin(transaction) => self.open_transaction(transaction),
+            Record::Decide { transaction, stage } => self.decide(transaction, stage),
+            Record::End { transaction } => self.transactions.retain(|open| open.id != transaction),
         }
+    }
+
+    fn use_ids_of(&mut self, database: &Database) {
+        self.last_id = self.last_id.max(database.id.0);
+        self.last_vgroup = database.vgroup_ids().fold(self.last_vgroup, Ord::max);
     }
 
     fn edit(&mut self, database: &str) -> &mut Database {
@@ -148,13 +208,31 @@ impl Database {
         self.supertables.values().find(|supertable| supertable.id == id)
     }
 
-    /// The position in `vgroups` of a table's owner. The hash is part of the stored format.
+    pub fn vgroup(&self, id: VgroupId) -> Option<&Vgroup> {
+        self.vgroups.iter().find(|vgroup| vgroup.id == id)
+    }
+
+    pub fn vgroup_ids(&self) -> impl Iterator<Item = VgroupId> {
+        self.vgroups.iter().map(|vgroup| vgroup.id)
+    }
+
+    /// The same for every vgroup.
+    pub fn replicas(&self) -> usize {
+        self.vgroups[0].dnodes.len()
+    }
+
+    /// The position in `vgroups` of a table's owner.
     pub fn vgroup_position(&self, table_name: &str) -> usize {
-        let hash = (xxhash_rust::xxh3::xxh3_64(table_name.as_bytes()) >> 32) as u32;
+        let hash = table_hash(table_name);
         self.vgroups.partition_point(|vgroup| vgroup.first_hash <= hash) - 1
     }
 
     pub fn vgroup_of(&self, table_name: &str) -> VgroupId {
         self.vgroups[self.vgroup_position(table_name)].id
     }
+}
+
+/// Decides which vgroup owns a table. It is part of the stored format, and of the native protocol.
+pub fn table_hash(name: &str) -> u32 {
+    (xxhash_rust::xxh3::xxh3_64(name.as_bytes()) >> 32) as u32
 }

@@ -95,11 +95,16 @@ pub enum DatabaseOption {
     WalFsyncPeriodMs(u32),
     SttTrigger(u32),
     SingleStable(bool),
+    Replicas(u32),
 }
 
 impl DatabaseOption {
     /// The longest KEEP: a thousand years.
     pub const NO_EXPIRY: Self = Self::KeepMinutes([KEEP_MINUTES_MAX; 3]);
+
+    pub fn replicas(self) -> Option<u32> {
+        if let Self::Replicas(count) = self { Some(count) } else { None }
+    }
 
     /// The option's name, if stored data depends on it so that ALTER cannot change it.
     pub(super) fn name_if_fixed(self) -> Option<&'static str> {
@@ -146,6 +151,8 @@ impl DatabaseOptions {
                 }
                 DatabaseOption::SttTrigger(count) => self.stt_trigger = within("STT_TRIGGER", count, 1..=16)?,
                 DatabaseOption::SingleStable(single) => self.single_stable = single,
+                // This one is a matter of placement.
+                DatabaseOption::Replicas(_) => {}
             }
         }
         for keep in self.keep_minutes {

@@ -18,6 +18,6 @@ pub use probe::{UringUnavailable, probe_io_uring};
 pub use signal::Signal;
 pub use simulated_disk::{SimulatedDisk, Synced};
 pub use slice::yield_if_needed;
-pub use socket::{Accepted, Listener, Socket, bind, connect};
+pub use socket::{Accepted, Listener, Socket, bind, connect, resolve};
 pub use turn::{Ticket, Turn};
 pub use uring_disk::UringDisk;

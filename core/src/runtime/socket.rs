@@ -1,7 +1,7 @@
 //! The socket seam. Protocols are written against [`Socket`], so tests can give them bytes from memory.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::os::fd::{FromRawFd, IntoRawFd};
 use std::time::Duration;
 
@@ -58,7 +58,18 @@ impl Accepted {
 }
 
 pub async fn connect(address: SocketAddr) -> io::Result<Box<dyn Socket>> {
-    let stream = TcpStream::connect(address).await?;
+    let stream = TcpStream::connect(address).await.map_err(super::uring_disk::os_error)?;
     stream.set_nodelay(true)?;
     Ok(Box::new(stream))
+}
+
+/// The addresses of `host:port`. The resolver blocks, and may for long, so a name gets a thread of its own.
+pub async fn resolve(endpoint: &str) -> io::Result<Vec<SocketAddr>> {
+    if let Ok(address) = endpoint.parse() {
+        return Ok(vec![address]);
+    }
+    let (endpoint, (sender, resolved)) = (endpoint.to_owned(), flume::bounded(1));
+    let look_up = move || sender.send(endpoint.to_socket_addrs().map(Vec::from_iter)).ok();
+    std::thread::Builder::new().name("resolver".to_owned()).spawn(look_up)?;
+    resolved.recv_async().await.map_err(io::Error::other)?
 }

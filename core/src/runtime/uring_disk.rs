@@ -17,7 +17,7 @@ pub struct UringDisk;
 struct UringFile(DmaFile);
 
 /// Keeps the operating system's error, which glommio's own conversion turns into text.
-fn os_error(error: GlommioError<()>) -> io::Error {
+pub(super) fn os_error(error: GlommioError<()>) -> io::Error {
     match error {
         GlommioError::EnhancedIoError { source, .. } => source,
         other => other.into(),

@@ -56,7 +56,7 @@ impl Client {
         };
         let config = given.resolve(&tidemill_core::runtime::allowed_cpus().unwrap()).unwrap();
         let port = config.http_port;
-        std::mem::forget(Node::start(config).unwrap());
+        std::mem::forget(Node::start(config, Default::default()).unwrap());
         Self { agent: ureq::Agent::config_builder().http_status_as_error(false).proxy(None).build().into(), port }
     }
 

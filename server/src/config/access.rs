@@ -1,7 +1,7 @@
 //! The settings that decide who may reach a node, and for how long.
 
 use std::net::IpAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
@@ -72,12 +72,10 @@ impl GivenAccess {
         self,
         bind: IpAddr,
         root_password: Option<String>,
-        data_dir: &Path,
+        is_new: bool,
     ) -> Result<Access, ConfigError> {
         let root_password = root_password.filter(|password| !password.is_empty() && password != DEFAULT_ROOT_PASSWORD);
         let is_exposed = !bind.to_canonical().is_loopback();
-        // A folder that has been used may hold a password for root, which is known once the catalogue is open.
-        let is_new = std::fs::read_dir(data_dir).ok().is_none_or(|mut entries| entries.next().is_none());
         if is_exposed && root_password.is_none() && is_new {
             return Err(ConfigError(Access::EXPOSED_DEFAULT.to_owned()));
         }
@@ -191,7 +189,7 @@ mod tests {
     fn access(bind: &str, line_allow: &[&str]) -> Access {
         let line_allow = line_allow.iter().map(|text| parse_network(text).unwrap()).collect();
         let given = GivenAccess { line_allow, ..GivenAccess::default() };
-        given.resolve(bind.parse().unwrap(), Some("secret".to_owned()), Path::new("")).unwrap()
+        given.resolve(bind.parse().unwrap(), Some("secret".to_owned()), true).unwrap()
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! A node's settings: as an operator gives them, by flag or in a file, and as they are in force.
 
 mod access;
+mod cluster;
 mod file;
 mod size;
 
@@ -40,6 +41,10 @@ pub struct Given {
     pub flush_age_seconds: Option<u64>,
     pub timezone: Option<String>,
     pub access: GivenAccess,
+    pub first_endpoint: Option<String>,
+    pub second_endpoint: Option<String>,
+    pub cluster_secret: Option<String>,
+    pub replication_window_bytes: Option<u64>,
 }
 
 #[derive(Clone)]
@@ -57,6 +62,10 @@ pub struct Config {
     pub access: Access,
     pub query_timeout: Option<Duration>,
     pub zone: TimeZone,
+    /// Nodes of the cluster to join, or to find the others through.
+    pub seeds: Vec<String>,
+    pub cluster_secret: Option<String>,
+    pub raft: tidemill_raft::Config,
 }
 
 impl Given {
@@ -81,6 +90,10 @@ impl Given {
             flush_age_seconds: self.flush_age_seconds.or(file.flush_age_seconds),
             timezone: self.timezone.or(file.timezone),
             access: self.access.or(file.access),
+            first_endpoint: self.first_endpoint.or(file.first_endpoint),
+            second_endpoint: self.second_endpoint.or(file.second_endpoint),
+            cluster_secret: self.cluster_secret.or(file.cluster_secret),
+            replication_window_bytes: self.replication_window_bytes.or(file.replication_window_bytes),
         })
     }
 
@@ -115,11 +128,18 @@ impl Given {
         };
         let mut storage = Settings::new(self.data_dirs()?);
         storage.flush_age = self.flush_age_seconds.map_or(storage.flush_age, Duration::from_secs);
-        let access = self.access.resolve(bind, self.root_password, &storage.data_dirs.primary().path)?;
+        let (seeds, cluster_secret, raft) = (cluster::seeds(&self)?, cluster::secret(&self)?, cluster::raft(&self)?);
+        // A folder that has been used, or a cluster, may hold a password for root. That is known once the catalogue is open.
+        let is_empty =
+            std::fs::read_dir(&storage.data_dirs.primary().path).ok().is_none_or(|mut files| files.next().is_none());
+        let access = self.access.resolve(bind, self.root_password, is_empty && seeds.is_empty())?;
         Ok(Config {
+            seeds,
+            cluster_secret,
+            raft,
             storage,
             bind,
-            fqdn: self.fqdn.unwrap_or_else(|| bind.to_string()),
+            fqdn: self.fqdn.map_or_else(|| bind.to_string(), |name| name.to_ascii_lowercase()),
             port: self.port.unwrap_or(6030),
             http_port: self.http_port.unwrap_or(6041),
             line_port: self.line_port.unwrap_or(9009),
@@ -160,7 +180,7 @@ impl Config {
         }
     }
 
-    /// The settings in force, by their names in a configuration file. The password is not among them.
+    /// The settings in force, by their names in a configuration file. The password and the secret are not among them.
     pub fn variables(&self) -> Vec<(String, String)> {
         let settings = [
             ("bind", self.bind.to_string()),
@@ -169,6 +189,9 @@ impl Config {
             ("httpPort", self.http_port.to_string()),
             ("linePort", self.line_port.to_string()),
             ("lineDb", self.line_database.clone()),
+            ("firstEp", self.seeds.first().cloned().unwrap_or_default()),
+            ("secondEp", self.seeds.get(1).cloned().unwrap_or_default()),
+            ("replicationWindow", format_size(self.raft.window_bytes_max)),
             ("cores", self.cpus.len().to_string()),
             ("memory", format_size(self.memory_bytes)),
             ("queryTimeout", self.query_timeout.map_or(0, |timeout| timeout.as_secs()).to_string()),

@@ -26,6 +26,7 @@ impl From<Credentials> for Proof {
 
 impl Front {
     pub(super) async fn log_in(&self, proof: impl Into<Proof>, connection: &Connection) -> Result<User> {
+        self.cluster.refresh_catalog().await;
         let outcome = match proof.into() {
             Proof::Password(credentials) => self.check_password(credentials, connection).await,
             // No signature can be guessed, so tokens need no throttle.

@@ -34,6 +34,7 @@ counters! {
     STATEMENTS: "statements", "SQL statements started.";
     FAILED_STATEMENTS: "statements_failed", "SQL statements that failed, timed out or were killed.";
     REFUSED_CONNECTIONS: "connections_refused", "Connections turned away: too many, not allowed, or failing TLS.";
+    FORWARDED_WRITES: "forwarded_writes", "Changes to one vgroup that another node made for this one.";
     FAILED_LOGINS: "logins_failed", "Passwords and tokens that were refused.";
 }
 

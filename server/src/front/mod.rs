@@ -7,8 +7,9 @@ mod connection;
 mod http;
 mod line_port;
 mod login;
-mod metrics;
+pub(crate) mod metrics;
 mod native;
+mod placement;
 mod queries;
 mod schemaless;
 mod throttle;
@@ -21,6 +22,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures_lite::{FutureExt, future};
+use tidemill_core::frame::HEADER_BYTES;
 use tidemill_core::memory::MemoryPool;
 use tidemill_core::runtime::{Clock, Queue, Socket, spawn, timeout};
 use tidemill_core::{Error, error};
@@ -57,7 +59,11 @@ pub struct FrontSettings {
     pub zone: jiff::tz::TimeZone,
 }
 
+/// Takes a connection to the native port whose first frame, with this header, is another node's.
+pub type PeerDoor = Box<dyn Fn(Box<dyn Socket>, [u8; HEADER_BYTES], SocketAddr) -> future::BoxedLocal<()>>;
+
 pub struct Front {
+    peer_door: PeerDoor,
     settings: FrontSettings,
     cluster: Rc<dyn Cluster>,
     clock: Rc<dyn Clock>,
@@ -77,6 +83,7 @@ impl Front {
         clock: Rc<dyn Clock>,
         lines: Rc<LineIngest>,
         request_memory: MemoryPool,
+        peer_door: PeerDoor,
     ) -> Self {
         let access = &settings.access;
         let limits = Limits {
@@ -87,7 +94,17 @@ impl Front {
         let connections = Rc::new(Connections::new(core, clock.clone(), request_memory, limits));
         let logins = Rc::new(Logins::new(cluster.clone(), access.hasher.clone(), access.root_password.clone()));
         let queries = Rc::new(Queries::new(core, clock.clone(), settings.query_timeout));
-        Self { settings, cluster, clock, logins, lines, connections, queries, refusal_log: LogBudget::default() }
+        Self {
+            peer_door,
+            settings,
+            cluster,
+            clock,
+            logins,
+            lines,
+            connections,
+            queries,
+            refusal_log: LogBudget::default(),
+        }
     }
 
     /// Serves one connection to its end. A panic ends only that connection.

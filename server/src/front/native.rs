@@ -21,7 +21,7 @@ use tidemill_sql::{ColumnInsert, Outcome, Session, TableRows};
 
 use super::connection::BULK_BUFFER_BYTES;
 use super::queries::{STATEMENT_BYTES_MAX, statement_too_long};
-use super::{Connection, Front, User, login};
+use super::{Connection, Front, User, login, placement};
 use crate::ingest::{Format, WriteOptions};
 
 /// Frames are gathered up to this size, so that a small result takes one write.
@@ -31,6 +31,18 @@ const BATCH_BYTES_MAX: usize = 1 << 20;
 
 pub async fn serve(front: &Front, connection: &Rc<Connection>, socket: Box<dyn Socket>) {
     let mut wire = Wire { front, connection, socket, header: [0; HEADER_BYTES], header_filled: 0, early: None };
+    let opening =
+        async { timeout(front.clock.as_ref(), front.patience().stall, wire.read_header()).await.and_then(Result::ok) };
+    let closing = async {
+        connection.closing().await;
+        None
+    };
+    if closing.or(opening).await.is_none() {
+        return;
+    }
+    if frame::is_of_kind(&wire.header, frame::Kind::PeerHandshake) {
+        return (front.peer_door)(wire.socket, wire.header, connection.peer).await;
+    }
     if let Err(Ending::Refused(error)) = converse(&mut wire).await {
         turn_away(front, wire.socket, error).await;
     }
@@ -74,6 +86,15 @@ async fn converse(wire: &mut Wire<'_>) -> Result<(), Ending> {
                     let insert = unarchive(insert.get());
                     drop(frame);
                     insert_columns(&mut session, insert).await
+                }
+                ArchivedRequest::Locate(locate) => placement::locate(&session, locate.database.as_deref()).await,
+                ArchivedRequest::InsertAtLeader(insert) => {
+                    let insert: Insert = unarchive(insert.get());
+                    drop(frame);
+                    match placement::is_leader_of_all(&session, &insert).await {
+                        true => insert_columns(&mut session, insert).await,
+                        false => placement::locate(&session, insert.database.as_deref()).await,
+                    }
                 }
                 ArchivedRequest::WriteLines(lines) => write_lines(wire.front, &user, lines).await,
                 // It crossed the end of its statement.

@@ -1,11 +1,16 @@
-//! One core of the node: its vnodes, its connections and its copy of the catalogue. Nothing here is shared.
+//! One core of the node: its replicas, its connections, its links and its copy of the catalogue.
 
+mod answers;
 mod cluster;
 mod connections;
 mod fragment;
-mod vnodes;
+mod inbound;
+mod load;
+mod replicas;
+mod router;
+mod steward;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::net::TcpListener;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -13,156 +18,217 @@ use std::sync::Arc;
 use cluster::ShardCluster;
 use connections::Connections;
 use flume::{Receiver, Sender};
-use tidemill_core::Result;
-use tidemill_core::catalog::{Catalog, CatalogChange};
-use tidemill_core::runtime::{Queue, SystemClock, UringDisk, spawn};
-use tidemill_sql::{Maintenance, NodeInfo};
+use futures_util::FutureExt;
+use replicas::Replicas;
+pub use router::PATIENCE;
+use router::Routes;
+use steward::Steward;
+pub use steward::{LEASE_MS, Lease};
+use tidemill_core::catalog::Catalog;
+use tidemill_core::runtime::{Clock, Queue, SystemClock, Task, UringDisk, spawn};
+use tidemill_core::{DnodeId, Result, VgroupId};
+use tidemill_sql::NodeInfo;
 use tidemill_storage::Resources;
-use vnodes::Vnodes;
 
 use crate::Budget;
 use crate::config::Config;
 use crate::front::{Front, FrontSettings, Protocol};
 use crate::ingest::LineIngest;
-use crate::mailbox::{Letter, Mailboxes, Order, Reply, ReplyTo, Request, stopped};
-use crate::mnode::Mnode;
+use crate::mailbox::{Letter, Mailboxes, Order, ReplyTo};
+use crate::peer::{Doorkeeper, Peers};
+use crate::replica::{Setback, Site};
+use crate::request::{OfCore, Reply, Request};
 
-pub const MNODE_CORE: usize = 0;
+/// The core that hosts the mnode, and whose steward speaks for the node.
+pub const FIRST_CORE: usize = 0;
+const COMPLAINT_PERIOD_MS: i64 = 10_000;
+
+/// What all cores share. Nothing in it is written on the data path.
+pub struct Common {
+    pub info: NodeInfo,
+    pub doorkeeper: Arc<Doorkeeper>,
+    /// `--first-ep` and `--second-ep`.
+    pub seeds: Vec<String>,
+    pub lease: Lease,
+    pub is_new_member: bool,
+}
 
 /// What a core starts from.
 pub struct ShardPlan {
     pub core: usize,
     pub config: Config,
-    pub info: NodeInfo,
+    pub common: Arc<Common>,
     pub mailboxes: Mailboxes,
     pub inbox: Receiver<Letter>,
     pub listeners: Vec<(Protocol, TcpListener)>,
-    /// For the mnode's core, to say when the node is ready to listen.
+    /// For the first core, to say when the node is ready to listen.
     pub recovered: Option<Sender<Result<()>>>,
 }
 
 pub struct Shard {
     core: usize,
-    info: NodeInfo,
+    common: Arc<Common>,
     mailboxes: Mailboxes,
     resources: Rc<Resources>,
     catalog: RefCell<Arc<Catalog>>,
-    vnodes: Rc<Vnodes>,
+    replicas: Rc<Replicas>,
+    peers: Rc<Peers>,
+    routes: Routes,
+    steward: Steward,
+    complained_ms: Cell<i64>,
 }
 
 /// Takes a core's letters out of its mailbox.
 struct Postman {
     shard: Rc<Shard>,
     connections: Rc<Connections>,
-    /// Each change has a connection waiting for it, which bounds the queue.
-    catalog_changes: Sender<(CatalogChange, ReplyTo)>,
+    /// Those that start once the node has recovered.
+    chores: Rc<RefCell<Vec<Task<()>>>>,
 }
 
 /// A core's main task. It ends at [`Order::Stop`].
-pub async fn run(ShardPlan { core, config, info, mailboxes, inbox, listeners, recovered }: ShardPlan) {
+pub async fn run(ShardPlan { core, config, common, mailboxes, inbox, listeners, recovered }: ShardPlan) {
     let budget = Budget::new(config.memory_bytes / config.cpus.len() as u64);
     let resources = Resources::new(Rc::new(UringDisk), Rc::new(SystemClock), config.storage, budget.storage);
-    let vnodes = Rc::new(Vnodes::new(resources.clone(), core, mailboxes.clone()));
-    let shard = Rc::new(Shard { core, info, mailboxes, resources, catalog: RefCell::default(), vnodes });
+    let peers = Rc::new(Peers::new(common.doorkeeper.clone(), resources.clock.clone()));
+    let site = Site::new(common.info.id, resources.clone(), peers.clone(), config.raft, fastrand::u64(..));
+    let replicas = Rc::new(Replicas::new(site, core, mailboxes.clone()));
+    let (catalog, routes, steward, complained_ms) = Default::default();
+    let shard =
+        Rc::new(Shard { core, common, mailboxes, resources, catalog, replicas, peers, routes, steward, complained_ms });
 
     let cluster = Rc::new(ShardCluster(shard.clone()));
     let lines = Rc::new(LineIngest::new(cluster.clone(), budget.series_cache, budget.requests.clone()));
     let Config { access, line_database, query_timeout, zone, .. } = config;
     let settings = FrontSettings { access, line_database, query_timeout, zone };
-    let front = Front::new(core, settings, cluster, shard.resources.clock.clone(), lines, budget.requests);
+    let host = shard.clone();
+    let peer_door =
+        Box::new(move |socket, header, address| host.clone().welcome_peer(socket, header, address).boxed_local());
+    let front = Front::new(core, settings, cluster, shard.resources.clock.clone(), lines, budget.requests, peer_door);
     let connections = Rc::new(Connections::new(shard.clone(), front, listeners));
 
-    let (catalog_changes, changes) = flume::unbounded();
-    let (resources, mailboxes) = (shard.resources.clone(), shard.mailboxes.clone());
-    let mnode = recovered.map(|recovered| {
-        spawn(Queue::Commit, async move {
-            let started = Mnode::start(resources, mailboxes).await;
-            recovered.send(started.as_ref().map(drop).map_err(Clone::clone)).ok();
-            if let Ok(mnode) = started {
-                mnode.run(changes).await;
-            }
-        })
+    let recovery = recovered.map(|recovered| {
+        let shard = shard.clone();
+        spawn(Queue::Commit, async move { drop(recovered.send(shard.recover(shard.common.is_new_member).await)) })
     });
-    let ticker = spawn(Queue::Commit, shard.vnodes.clone().run_ticks());
-    let postman = Postman { shard: shard.clone(), connections, catalog_changes };
+    let postman = Postman { shard: shard.clone(), connections, chores: Rc::default() };
     let stopped_by = spawn(Queue::Commit, postman.run(inbox)).await;
 
-    drop(ticker);
-    if let Some(mnode) = mnode {
-        mnode.await;
-    }
-    shard.vnodes.close_all().await;
+    drop(recovery);
+    shard.replicas.close_all().await;
     stopped_by.into_iter().for_each(|reply_to| reply_to.send(Ok(Reply::Done)));
+}
+
+impl Shard {
+    pub(crate) fn dnode(&self) -> DnodeId {
+        self.common.info.id
+    }
+
+    pub(crate) fn catalog(&self) -> Arc<Catalog> {
+        self.catalog.borrow().clone()
+    }
+
+    pub(crate) fn clock(&self) -> &dyn Clock {
+        &*self.resources.clock
+    }
+
+    pub(crate) fn peers(&self) -> &Peers {
+        &self.peers
+    }
+
+    fn owns(&self, group: VgroupId) -> bool {
+        self.mailboxes.core_of(group) == self.core
+    }
+
+    /// For what another node may cause many times a second.
+    fn complain(&self, warning: String) {
+        let now_ms = self.clock().now_ms();
+        if now_ms.abs_diff(self.complained_ms.get()) >= COMPLAINT_PERIOD_MS as u64 {
+            self.complained_ms.set(now_ms);
+            tracing::warn!("{warning}");
+        }
+    }
+
+    fn start_chores(self: &Rc<Self>) -> Vec<Task<()>> {
+        let (replicas, shard) = (&self.replicas, self.clone());
+        let mut chores = vec![
+            spawn(Queue::Commit, replicas.clone().run_ticks(move || shard.is_catalog_current())),
+            spawn(Queue::Commit, replicas.clone().run_reopenings()),
+            spawn(Queue::Compaction, replicas.clone().run_scrubs()),
+        ];
+        chores.extend((self.core == FIRST_CORE).then(|| spawn(Queue::Commit, self.clone().run_steward())));
+        chores
+    }
 }
 
 impl Postman {
     /// Never waits for anything but the next letter. Returns whoever gave the order to stop.
     async fn run(self, inbox: Receiver<Letter>) -> Option<ReplyTo> {
+        let shard = &self.shard;
         loop {
             match inbox.recv_async().await.ok()? {
-                Letter::Mutate(vgroup, frame, reply_to) => match self.shard.vnodes.get(vgroup) {
-                    Ok(vnode) => vnode.submit(frame, |outcome| reply_to.send(outcome.map(Reply::Applied))),
-                    Err(cause) => reply_to.send(Err(cause)),
+                Letter::Mutate(vgroup, frame, attempt, reply_to) => match shard.replicas.vnode(vgroup) {
+                    Ok(vnode) => {
+                        vnode.group().submit(frame, attempt, |outcome| reply_to.send(outcome.map(Reply::Applied)))
+                    }
+                    Err(setback) => reply_to.send(Err(setback)),
                 },
-                Letter::Query(vgroup, fragment, batches_to) => {
-                    fragment::serve(&self.shard, vgroup, fragment, batches_to)
+                Letter::Query(vgroup, fragment, reader, batches_to) => {
+                    shard.start_fragment(vgroup, fragment, reader, batches_to, true)
+                }
+                Letter::Packets(packets) => {
+                    packets.into_iter().for_each(|(packet, payloads)| shard.replicas.receive(packet, payloads))
+                }
+                Letter::Parcel(parcel, piece, reply_to) => {
+                    let group = shard.replicas.group(parcel.group);
+                    let store = async move { Ok(group?.receive_parcel(*parcel, &piece).await.map(|()| Reply::Done)?) };
+                    reply_later(Queue::Flush, reply_to, store);
                 }
                 Letter::Connection(protocol, accepted) => self.connections.serve(protocol, accepted),
                 Letter::Call(request, reply_to) => self.answer(request.to_message(), reply_to),
                 Letter::Order(Order::Stop, reply_to) => {
                     // Letters that are still queued are dropped, so that their senders hear of the stop.
                     inbox.drain().for_each(drop);
+                    self.chores.take();
                     return Some(reply_to);
                 }
-                Letter::Order(order, reply_to) => {
-                    let (shard, connections) = (self.shard.clone(), self.connections.clone());
-                    reply_later(Queue::Commit, reply_to, async move { obey(order, &shard, &connections).await });
-                }
+                Letter::Order(order, reply_to) => self.obey(order, reply_to),
             }
         }
     }
 
     fn answer(&self, request: Request, reply_to: ReplyTo) {
-        let (vnodes, front) = (&self.shard.vnodes, self.connections.front());
-        let outcome = match request {
-            Request::ChangeCatalog(change) => match self.catalog_changes.send((change, reply_to)) {
-                Ok(()) => return,
-                Err(refused) => return refused.0.1.send(Err(stopped())),
-            },
-            Request::Maintain(vgroup, work) => {
-                let vnode = vnodes.get(vgroup);
-                let queue = if work == Maintenance::Flush { Queue::Flush } else { Queue::Compaction };
-                return reply_later(queue, reply_to, async move {
-                    match work {
-                        Maintenance::Flush => vnode?.flush().await,
-                        Maintenance::Compact(range) => vnode?.compact(range).await,
-                        Maintenance::Trim => vnode?.trim().await,
-                    }
-                });
-            }
-            Request::FindTables(vgroup, names) => vnodes.find_tables(vgroup, &names).map(Reply::Tables),
-            Request::Status(vgroup) => Ok(Reply::Status(vnodes.status(vgroup))),
-            Request::RunningQueries => Ok(Reply::Queries(front.running_queries())),
-            Request::KillQuery(id) => Ok(Reply::Killed(front.kill_query(id))),
-        };
-        reply_to.send(outcome);
-    }
-}
-
-async fn obey(order: Order, shard: &Shard, connections: &Rc<Connections>) -> Result<()> {
-    match order {
-        Order::OpenVnodes(catalog) => return shard.vnodes.open_missing(&catalog).await,
-        Order::Adopt(catalog) => {
-            shard.catalog.replace(catalog.clone());
-            shard.vnodes.adopt(catalog).await;
+        let (shard, front) = (self.shard.clone(), self.connections.front());
+        match request {
+            Request::Core(OfCore::RunningQueries) => reply_to.send(Ok(Reply::Queries(front.running_queries()))),
+            Request::Core(OfCore::KillQuery(id)) => reply_to.send(Ok(Reply::Killed(front.kill_query(id)))),
+            request => reply_later(Queue::Commit, reply_to, async move { shard.answer(request).await }),
         }
-        Order::Listen => return connections.listen(),
-        Order::Drain | Order::Stop => connections.drain().await,
     }
-    Ok(())
+
+    fn obey(&self, order: Order, reply_to: ReplyTo) {
+        let (shard, connections, chores) = (self.shard.clone(), self.connections.clone(), self.chores.clone());
+        reply_later(Queue::Commit, reply_to, async move {
+            match order {
+                Order::Open(catalog) => shard.replicas.open_missing(catalog).await?,
+                Order::Adopt(catalog) => {
+                    shard.catalog.replace(catalog.clone());
+                    shard.routes.forget_hosts();
+                    shard.replicas.adopt(&catalog).await;
+                }
+                Order::Listen => {
+                    chores.replace(shard.start_chores());
+                    connections.listen()?;
+                }
+                Order::HandOver => shard.replicas.hand_over_all().await,
+                Order::Drain | Order::Stop => connections.drain().await,
+            }
+            Ok(Reply::Done)
+        });
+    }
 }
 
 /// The work runs to its end even if the caller stops waiting.
-fn reply_later(queue: Queue, reply_to: ReplyTo, work: impl Future<Output = Result<()>> + 'static) {
-    spawn(queue, async move { reply_to.send(work.await.map(|()| Reply::Done)) }).detach();
+fn reply_later(queue: Queue, reply_to: ReplyTo, work: impl Future<Output = Result<Reply, Setback>> + 'static) {
+    spawn(queue, async move { reply_to.send(work.await) }).detach();
 }

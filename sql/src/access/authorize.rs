@@ -58,6 +58,7 @@ impl Session {
             }
             Statement::Account(AccountStatement::AlterUser { name, settings })
                 if name.text == self.user.name() && settings.switches.is_empty() => {}
+            Statement::Cluster(_) => rights.require_root("manage the cluster")?,
             Statement::Account(_) => {
                 rights.require_root("manage users and grants; others may change their own PASS")?
             }

@@ -1,6 +1,7 @@
 //! Every statement but SELECT.
 
 use tidemill_core::schema::{ColumnSpec, SchemaChange};
+use tidemill_core::{DnodeId, VgroupId};
 
 use super::{ColumnRef, Explain, Expr, Literal, Query, Span, TableName};
 
@@ -13,6 +14,7 @@ pub enum Statement {
     Delete { table: TableName, filter: Option<Expr> },
     Define(Definition),
     Account(super::AccountStatement),
+    Cluster(ClusterStatement),
     Describe(TableName),
     Show(Show),
     Use(Name),
@@ -69,6 +71,34 @@ pub enum Definition {
         name: TableName,
         if_exists: bool,
     },
+}
+
+/// A statement that manages nodes or placement.
+#[derive(Debug, Clone, PartialEq)]
+pub enum ClusterStatement {
+    CreateDnode(String),
+    /// With FORCE or UNSAFE, if either was said.
+    DropDnode {
+        dnode: DnodeName,
+        insistence: Option<&'static str>,
+    },
+    RestoreDnode(DnodeId),
+    CreateMnode(DnodeId),
+    DropMnode(DnodeId),
+    Redistribute {
+        vgroup: VgroupId,
+        dnodes: Vec<DnodeId>,
+    },
+    BalanceLeaders {
+        vgroup: Option<VgroupId>,
+        database: Option<Name>,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum DnodeName {
+    Id(DnodeId),
+    Endpoint(String),
 }
 
 /// A name or a string, and where it stands.

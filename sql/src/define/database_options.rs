@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use tidemill_core::catalog::{CacheModel, DatabaseOption, MINUTES_PER_DAY};
+use tidemill_core::catalog::{CacheModel, Database, DatabaseOption, MINUTES_PER_DAY};
 use tidemill_core::{Precision, Result, bail, error};
 
 use super::warn;
@@ -11,11 +11,13 @@ use crate::names::suggestion;
 
 type Reader = fn(&Setting) -> Result<DatabaseOption>;
 
-const EFFECTIVE: [(&str, Reader); 14] = [
+const EFFECTIVE: [(&str, Reader); 16] = [
     ("PRECISION", |setting| setting.choice(Precision::from_name, "'ms', 'us' or 'ns'").map(DatabaseOption::Precision)),
     ("KEEP", keep),
     ("DURATION", |setting| minutes(setting, setting.only()?).map(DatabaseOption::DurationMinutes)),
     ("VGROUPS", |setting| setting.count().map(DatabaseOption::Vgroups)),
+    ("REPLICA", |setting| setting.count().map(DatabaseOption::Replicas)),
+    ("REPLICAS", |setting| setting.count().map(DatabaseOption::Replicas)),
     ("BUFFER", |setting| setting.count().map(DatabaseOption::BufferMib)),
     ("COMP", |setting| setting.count().map(DatabaseOption::Comp)),
     ("MINROWS", |setting| setting.count().map(DatabaseOption::MinRows)),
@@ -33,10 +35,13 @@ const EFFECTIVE: [(&str, Reader); 14] = [
 ];
 
 /// Options that TDengine's scripts give and that mean nothing here, and why.
-const INEFFECTIVE: [(&[&str], &str); 9] = [
+const INEFFECTIVE: [(&[&str], &str); 10] = [
     (&["PAGES", "PAGESIZE", "TSDB_PAGESIZE"], "storage is not paged"),
     (&["TABLE_PREFIX", "TABLE_SUFFIX"], "a table is placed by its whole name"),
-    (&["WAL_RETENTION_PERIOD", "WAL_RETENTION_SIZE"], "the log is kept only until its rows are in files"),
+    (
+        &["WAL_RETENTION_PERIOD", "WAL_RETENTION_SIZE"],
+        "the log is kept only until every replica has it, and its rows are in files",
+    ),
     (&["WAL_ROLL_PERIOD", "WAL_SEGMENT_SIZE"], "the log chooses its own segments"),
     (&["KEEP_TIME_OFFSET"], "expired data goes at any hour"),
     (&["COMPACT_INTERVAL", "COMPACT_TIME_RANGE", "COMPACT_TIME_OFFSET"], "compaction runs whenever it is needed"),
@@ -44,7 +49,8 @@ const INEFFECTIVE: [(&[&str], &str); 9] = [
         &["SS_KEEPLOCAL", "SS_CHUNKPAGES", "SS_COMPACT", "S3_KEEPLOCAL", "S3_CHUNKPAGES", "S3_CHUNKSIZE", "S3_COMPACT"],
         "there is no shared storage",
     ),
-    (&["DNODES", "STRICT"], "there is one node"),
+    (&["DNODES"], "vgroups go to the least loaded nodes, and REDISTRIBUTE VGROUP moves them"),
+    (&["STRICT"], "every read and write is strongly consistent"),
     (&["SCHEMALESS"], "every database takes schemaless writes"),
 ];
 
@@ -52,6 +58,16 @@ pub(super) fn read(sql: &str, settings: &[Setting], warnings: &mut Vec<String>) 
     let options =
         settings.iter().map(|setting| read_one(setting, warnings).map_err(|error| setting.span.locate(sql, error)));
     options.filter_map(Result::transpose).collect()
+}
+
+/// For a database that has just been created or altered.
+pub(super) fn warn_of_unused_laxity(database: &Database, warnings: &mut Vec<String>) {
+    if database.replicas() > 1 && (database.options.wal_level, database.options.wal_fsync_period_ms) != (2, 0) {
+        warn(
+            warnings,
+            "WAL_LEVEL and WAL_FSYNC_PERIOD have no effect with several replicas: each write is synced".to_owned(),
+        );
+    }
 }
 
 fn read_one(setting: &Setting, warnings: &mut Vec<String>) -> Result<Option<DatabaseOption>> {
@@ -66,17 +82,13 @@ fn read_one(setting: &Setting, warnings: &mut Vec<String>) -> Result<Option<Data
             Ok(Some(DatabaseOption::WalLevel(1)))
         }
         (_, Some((_, read))) => read(setting).map(Some),
-        // These two promise safety, so a warning is not enough.
-        ("REPLICA" | "REPLICAS", _) if setting.count()? == 1 => Ok(None),
-        ("REPLICA" | "REPLICAS", _) => {
-            bail!(BAD_DATABASE_OPTION, "REPLICA cannot exceed the number of nodes, which is 1")
-        }
+        // This one promises safety, so a warning is not enough.
         ("ENCRYPT_ALGORITHM", _) => {
             setting.choice(|name| name.eq_ignore_ascii_case("none").then_some(None), "'none'; encrypt the disk instead")
         }
         _ => {
             let ineffective = INEFFECTIVE.iter().flat_map(|(names, _)| names.iter().copied());
-            let known = EFFECTIVE.iter().map(|(name, _)| *name).chain(["REPLICA"]).chain(ineffective);
+            let known = EFFECTIVE.iter().map(|(name, _)| *name).chain(ineffective);
             bail!(BAD_DATABASE_OPTION, "a database has no option {name}{}", suggestion(name, known))
         }
     }

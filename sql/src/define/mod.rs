@@ -81,7 +81,17 @@ impl Session {
                 CatalogChange::DropIndex { database: self.owner_of_index(&name)?, name: name.name, if_exists }
             }
         };
-        self.user.change_catalog(change).await
+        let (CatalogChange::CreateDatabase { name, .. } | CatalogChange::AlterDatabase { name, .. }) = &change else {
+            return self.user.change_catalog(change).await;
+        };
+        let name = name.clone();
+        self.move_replicas(change, warnings).await?;
+        self.cluster
+            .catalog()
+            .databases
+            .get(&name)
+            .inspect(|database| database_options::warn_of_unused_laxity(database, warnings));
+        Ok(())
     }
 
     fn owner_of(&self, name: &TableName) -> Result<String> {

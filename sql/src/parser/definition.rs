@@ -21,8 +21,8 @@ const UNSUPPORTED: [(&[&str], &str, &str); 7] = [
     (&["account", "role", "token"], "accounts, roles and stored tokens are", "; use CREATE USER and GRANT"),
     (&["topic", "consumer"], "topics are", "; poll with SELECT"),
     (&["stream"], "streams are", "; use INSERT ... SELECT"),
-    (&["dnode", "mnode", "qnode", "snode", "bnode", "anode"], "managing nodes is", "; there is one node"),
-    (&["local", "all", "cluster"], "changing settings by SQL is", "; restart the server with them"),
+    (&["qnode", "snode", "bnode", "anode"], "this kind of node is", "; every dnode runs queries"),
+    (&["dnode", "local", "all", "cluster"], "changing settings by SQL is", "; restart the server with them"),
     (&["function", "aggregate"], "user-defined functions are", ""),
     (
         &["sma", "tsma", "rsma", "recursive"],

@@ -4,6 +4,7 @@
 //! most keywords are names wherever that is not ambiguous.
 
 mod account;
+mod cluster;
 mod definition;
 mod expr;
 pub(crate) mod lexer;

@@ -13,7 +13,7 @@ const FIRST_WORDS: [&str; 16] = [
 
 /// The statements of TDengine that Tidemill does not run: their first word, what they do, and what to do instead.
 const UNSUPPORTED: [(&[&str], &str, &str); 5] = [
-    (&["balance", "split", "redistribute", "restore", "merge", "assign"], "moving vgroups is", "; there is one node"),
+    (&["balance", "split", "restore", "merge", "assign"], "this way of moving vgroups is", "; use REDISTRIBUTE VGROUP"),
     (&["pause", "resume", "start", "stop", "recalculate"], "streams are", "; use INSERT ... SELECT"),
     (&["update"], "UPDATE is", "; INSERT a row with the same key to overwrite its columns"),
     (&["with"], "WITH is", "; put the subquery in FROM, or create a view"),
@@ -31,6 +31,8 @@ impl Parser<'_> {
             Ok(Statement::Delete { table: self.table_name()?, filter: self.after("WHERE", Self::expr)? })
         } else if let Some(statement) = self.account_statement()? {
             Ok(Statement::Account(statement))
+        } else if let Some(statement) = self.cluster_statement()? {
+            Ok(Statement::Cluster(statement))
         } else if let Some(definition) = self.definition()? {
             Ok(Statement::Define(definition))
         } else if self.eat("SHOW") {

@@ -76,7 +76,7 @@ pub(super) fn create_database(database: &Database) -> Rows {
         ("KEEP", keep_text(options)),
         ("DURATION", span_text(options.duration_minutes)),
         ("VGROUPS", database.vgroups.len().to_string()),
-        ("REPLICA", 1.to_string()),
+        ("REPLICA", database.replicas().to_string()),
         ("BUFFER", options.buffer_mib.to_string()),
         ("COMP", options.comp.to_string()),
         ("MINROWS", options.min_rows.to_string()),

@@ -1,6 +1,7 @@
 //! The SHOW statements that list something, each as the query that it stands for.
 
 use futures_util::future::join_all;
+use tidemill_core::scan::{ReplicaRole, VnodeStatus};
 use tidemill_core::{DataType, Result, Value, bail};
 
 use crate::expr::text::quoted;
@@ -144,6 +145,9 @@ impl Session {
         }
         match (list.id, id) {
             (Some(column), Some(id)) => sql += &format!(" AND {column} = {id}"),
+            (None, None) if list.table == "ins_dnode_variables" => {
+                sql += &format!(" AND dnode_id = {}", self.cluster.node().id)
+            }
             (None, None) => {}
             _ => bail!(SYNTAX, "SHOW {words} takes {} id", if id.is_some() { "no" } else { "an" }),
         }
@@ -158,7 +162,7 @@ impl Session {
         self.select_text(&sql).await
     }
 
-    /// 1 if every vnode of the database or cluster serves, 2 if some do, and 0 if none does.
+    /// 1 if every replica of the database or cluster serves, 0 if no vgroup has a leader, and else 2.
     async fn alive(&self, database: Option<&str>) -> Result<Rows> {
         let databases = match database {
             Some(name) if system::is_database(name) => Vec::new(),
@@ -166,11 +170,19 @@ impl Session {
             None => self.cluster.catalog().databases.values().cloned().collect(),
         };
         let vgroups = databases.iter().flat_map(|database| &database.vgroups);
-        let statuses = join_all(vgroups.map(|vgroup| self.cluster.vnode_status(vgroup.id))).await;
-        let status = match statuses.iter().flatten().filter(|status| status.fault.is_none()).count() {
-            serving if serving == statuses.len() => 1,
-            0 => 0,
-            _ => 2,
+        let vnodes = join_all(vgroups.map(|vgroup| self.cluster.vnodes(vgroup.id))).await;
+        let is_led =
+            |vnodes: &Vec<VnodeStatus>| vnodes.iter().any(|it| it.role == ReplicaRole::Leader && it.fault.is_none());
+        let mut is_whole = vnodes.iter().all(|vnodes| is_led(vnodes) && vnodes.iter().all(system::is_serving));
+        if database.is_none() {
+            let (catalog, survey) = (self.cluster.catalog(), self.cluster.survey().await);
+            let has_joined = |id| catalog.nodes.dnodes.get(&id).is_some_and(|dnode| dnode.has_joined);
+            is_whole &= survey.dnodes.iter().all(|dnode| dnode.offline_cause.is_none() || !has_joined(dnode.id));
+        }
+        let status = match is_whole {
+            true => 1,
+            false if vnodes.is_empty() || vnodes.iter().any(is_led) => 2,
+            false => 0,
         };
         Ok(Rows::ready(&[("status", DataType::Int)], &[vec![Value::Int(status)]]))
     }

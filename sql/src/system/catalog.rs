@@ -122,7 +122,7 @@ fn databases(scope: Scope) -> RowStream {
 fn database_row(database: &Database, tables: u64) -> Row {
     let options = &database.options;
     row![
-        &database.name, database.created_ms, database.vgroups.len(), tables, 1, "on",
+        &database.name, database.created_ms, database.vgroups.len(), tables, database.replicas(), "on",
         span_text(options.duration_minutes), keep_text(options), options.buffer_mib, NULL, NULL, options.min_rows,
         options.max_rows, options.comp, options.precision.name(), "ready", NULL, options.single_stable,
         options.cache_model.name(), options.cache_size_mib, options.wal_level, options.wal_fsync_period_ms,

@@ -3,6 +3,7 @@
 //! Invariant: every row has its table's columns, in order and in their physical types.
 
 mod catalog;
+mod cluster;
 mod node;
 mod users;
 
@@ -10,10 +11,11 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 pub(crate) use catalog::{keep_text, span_text};
+pub(crate) use cluster::is_serving;
 use futures_util::stream::{self, LocalBoxStream};
 use futures_util::{StreamExt, TryStreamExt};
 use tidemill_core::catalog::Database;
-use tidemill_core::scan::VnodeStatus;
+use tidemill_core::scan::{ReplicaRole, VnodeStatus};
 use tidemill_core::{Batch, Code, DataType, Error, Field, Result, Value, VgroupId, limits};
 
 use crate::access::{Rights, User};
@@ -43,6 +45,7 @@ struct Scope {
     database: Option<String>,
     table: Option<String>,
     supertable: Option<String>,
+    dnode: Option<i64>,
 }
 
 pub fn is_database(name: &str) -> bool {
@@ -50,7 +53,7 @@ pub fn is_database(name: &str) -> bool {
 }
 
 fn tables() -> impl Iterator<Item = &'static SystemTable> + Clone {
-    catalog::TABLES.iter().chain(node::TABLES).chain(users::TABLES)
+    catalog::TABLES.iter().chain(cluster::TABLES).chain(node::TABLES).chain(users::TABLES)
 }
 
 pub fn table(database: &str, name: &str) -> Result<&'static SystemTable> {
@@ -90,17 +93,19 @@ impl SystemTable {
     /// All columns, with timestamps in milliseconds. The filter only spares work: rows that fail it may still come.
     pub fn rows(&'static self, reader: User, filter: Option<&Expr>) -> BatchStream {
         let conjuncts = filter.cloned().map(Expr::conjuncts).unwrap_or_default();
-        let required = |column: &str| {
+        let constant = |column: &str| {
             let term = conjuncts.iter().find(|term| {
                 term.op == Op::Compare(CompareOp::Equal)
                     && term.args[0].as_column().is_some_and(|position| self.columns[position].0 == column)
             });
-            String::from_utf8(term?.args[1].as_constant()?.as_bytes()?.to_vec()).ok()
+            term?.args[1].as_constant()
         };
+        let required = |column: &str| String::from_utf8(constant(column)?.as_bytes()?.to_vec()).ok();
+        let dnode = constant("dnode_id").and_then(|id| if let Value::Int(id) = id { Some(*id) } else { None });
         let [database, table, supertable] = ["db_name", "table_name", "stable_name"].map(required);
         let produce = async move {
             let (cluster, rights) = (reader.cluster().clone(), reader.rights()?.into());
-            Ok::<_, Error>((self.produce)(Scope { cluster, rights, database, table, supertable }))
+            Ok::<_, Error>((self.produce)(Scope { cluster, rights, database, table, supertable, dnode }))
         };
         let to_batch = |rows: Vec<Row>| {
             let mut batch = Batch::empty(self.columns.iter().map(|&(_, data_type)| data_type));
@@ -130,11 +135,18 @@ impl Scope {
         self.databases().iter().flat_map(of).collect()
     }
 
-    /// A vnode that cannot answer is shown with the reason as its fault, since that is when these tables are read.
     async fn status(&self, vgroup: VgroupId) -> VnodeStatus {
-        let status = self.cluster.vnode_status(vgroup).await;
-        status.unwrap_or_else(|error| VnodeStatus { fault: Some(error.message), ..VnodeStatus::default() })
+        foremost(&self.cluster.vnodes(vgroup).await)
     }
+
+    fn now_ms(&self) -> i64 {
+        self.cluster.now_nanos() / 1_000_000
+    }
+}
+
+/// The replica that speaks for a vgroup: its leader, or else the one that has applied most.
+fn foremost(vnodes: &[VnodeStatus]) -> VnodeStatus {
+    vnodes.iter().max_by_key(|vnode| (vnode.role == ReplicaRole::Leader, vnode.applied)).cloned().unwrap_or_default()
 }
 
 fn ready(rows: impl IntoIterator<Item = Row>) -> RowStream {

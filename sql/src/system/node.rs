@@ -1,117 +1,23 @@
-//! The system tables that describe the node, its vnodes and its work.
+//! The system tables that describe the node's settings and the work under way.
 //!
 //! Tools that were written for TDengine also read the tables of things that Tidemill has none of. Those are empty.
 
 use futures_util::{StreamExt, stream};
-use tidemill_core::catalog::Database;
-use tidemill_core::scan::VnodeStatus;
-use tidemill_core::{DIALECT_VERSION, Value, VgroupId};
+use tidemill_core::Value;
 
 use super::{
-    NULL, Row, RowStream, Scope, SystemColumn, SystemTable, big, flag, int, long_text, ready, row, small, text, time,
-    tiny, unsigned,
+    NULL, Row, RowStream, Scope, SystemColumn, SystemTable, big, flag, int, long_text, ready, row, text, time, unsigned,
 };
-use crate::{NodeInfo, RunningQuery};
+use crate::RunningQuery;
 
-const DNODE_ID: i32 = 1;
-const STATUS_REQUESTS_IN_FLIGHT: usize = 16;
 const SHOWN_SQL_BYTES_MAX: usize = 2048;
 
 #[rustfmt::skip]
 pub(super) const TABLES: &[SystemTable] = &[
     SystemTable {
-        name: "ins_cluster",
-        columns: &[big("id"), text("name"), int("uptime"), time("create_time"), text("version"), time("expire_time")],
-        produce: |scope| {
-            let node = scope.cluster.node();
-            let uptime_seconds = (now_ms(&scope) - node.started_ms) / 1000;
-            ready([row![node.cluster_id, "tidemill", uptime_seconds, node.created_ms, DIALECT_VERSION, NULL]])
-        },
-    },
-    SystemTable {
-        name: "ins_dnodes",
-        columns: &[
-            int("id"), text("endpoint"), small("vnodes"), small("support_vnodes"), text("status"), time("create_time"),
-            time("reboot_time"), text("note"), text("machine_id"),
-        ],
-        produce: |scope| {
-            let (node, vnodes) = (scope.cluster.node(), scope.vgroups().len().min(i16::MAX as usize));
-            ready([row![DNODE_ID, node.endpoint, vnodes, NULL, "ready", node.created_ms, node.started_ms, "", NULL]])
-        },
-    },
-    SystemTable {
-        name: "ins_mnodes",
-        columns: &[int("id"), text("endpoint"), text("role"), text("status"), time("create_time"), time("role_time")],
-        produce: |scope| {
-            let node = scope.cluster.node();
-            ready([row![DNODE_ID, node.endpoint, "leader", "ready", node.created_ms, node.started_ms]])
-        },
-    },
-    SystemTable {
-        name: "ins_vgroups",
-        columns: &[
-            int("vgroup_id"), text("db_name"), int("tables"), small("v1_dnode"), text("v1_status"), small("v2_dnode"),
-            text("v2_status"), small("v3_dnode"), text("v3_status"), small("v4_dnode"), text("v4_status"),
-            big("cacheload"), int("cacheelements"), tiny("tsma"),
-        ],
-        produce: |scope| per_vnode(scope, |vnode| vec![row![
-            vnode.id.0, &vnode.database.name, vnode.status.tables, DNODE_ID, vnode.role(), NULL, NULL, NULL, NULL, NULL,
-            NULL, vnode.status.last_cache_bytes, vnode.status.last_cache_tables, 0,
-        ]]),
-    },
-    SystemTable {
-        name: "ins_vnodes",
-        columns: &[
-            int("dnode_id"), int("vgroup_id"), text("db_name"), text("status"), time("role_time"), time("start_time"),
-            flag("restored"), int("core"), big("buffer_bytes"), long_text("fault"),
-        ],
-        produce: |scope| per_vnode(scope, |vnode| {
-            let (status, started_ms) = (vnode.status, vnode.node.started_ms.max(vnode.database.created_ms));
-            vec![row![
-                DNODE_ID, vnode.id.0, &vnode.database.name, vnode.role(), started_ms, started_ms,
-                status.fault.is_none(), status.core, status.cache_block_bytes, status.fault.as_ref(),
-            ]]
-        }),
-    },
-    SystemTable {
-        name: "ins_disk_usage",
-        columns: &[
-            text("db_name"), int("vgroup_id"), big("wal"), big("data1"), big("data2"), big("data3"), big("cache_rdb"),
-            big("table_meta"), big("ss"), big("raw_data"),
-        ],
-        produce: |scope| per_vnode(scope, |Vnode { database, id, status, .. }| {
-            let tier = |tier: usize| kib(status.file_sets.iter().map(|set| set.tier_bytes[tier]).sum());
-            let (log, tables) = (kib(status.log_bytes), kib(status.table_meta_bytes));
-            vec![row![&database.name, id.0, log, tier(0), tier(1), tier(2), 0, tables, 0, NULL]]
-        }),
-    },
-    SystemTable {
-        name: "ins_filesets",
-        columns: &[
-            text("db_name"), int("vgroup_id"), int("fileset_id"), time("start_time"), time("end_time"),
-            big("total_size"), time("last_compact"), flag("should_compact"), int("segments"), big("stored_rows"),
-        ],
-        produce: |scope| per_vnode(scope, |Vnode { database, id, status, .. }| {
-            let millis = |ticks: i64| ticks.div_euclid(database.options.precision.ticks_per_second() / 1000);
-            let rows = status.file_sets.iter().map(|set| row![
-                &database.name, id.0, set.id, millis(set.range.first), millis(set.range.last),
-                set.tier_bytes.iter().sum::<u64>(), NULL, set.should_compact, set.segments, set.rows,
-            ]);
-            rows.collect()
-        }),
-    },
-    SystemTable {
         name: "ins_configs",
         columns: &[text("name"), long_text("value")],
         produce: |scope| ready(scope.cluster.node().variables.into_iter().map(|(name, value)| row![name, value])),
-    },
-    SystemTable {
-        name: "ins_dnode_variables",
-        columns: &[int("dnode_id"), text("name"), long_text("value"), text("scope"), text("category"), text("info")],
-        produce: |scope| {
-            let variables = scope.cluster.node().variables.into_iter();
-            ready(variables.map(|(name, value)| row![DNODE_ID, name, value, "server", "local", NULL]))
-        },
     },
     SystemTable {
         name: "ins_grants",
@@ -121,7 +27,7 @@ pub(super) const TABLES: &[SystemTable] = &[
         ],
         produce: |_| {
             let no_limit = "unlimited";
-            ready([row!["community", no_limit, NULL, "false", "granted", no_limit, "1", no_limit, no_limit, no_limit]])
+            ready([row!["community", no_limit, NULL, "false", "granted", no_limit, no_limit, no_limit, no_limit, no_limit]])
         },
     },
     SystemTable {
@@ -158,10 +64,6 @@ pub(super) const TABLES: &[SystemTable] = &[
         text("topics"), text("end_point"), time("up_time"), time("subscribe_time"), time("rebalance_time"),
         text("parameters"), time("poll_time"),
     ]),
-    empty("perf_trans", &[
-        big("id"), time("create_time"), text("stage"), text("oper"), text("db"), text("stable"), text("killable"),
-        int("failed_times"), time("last_exec_time"), text("last_action_info"), text("type"),
-    ]),
     empty("ins_qnodes", &[int("id"), text("endpoint"), time("create_time")]),
     empty("ins_snodes", &[int("id"), text("endpoint"), time("create_time")]),
     empty("ins_compacts", &[int("compact_id"), text("db_name"), time("start_time")]),
@@ -192,45 +94,13 @@ const fn empty(name: &'static str, columns: &'static [SystemColumn]) -> SystemTa
     SystemTable { name, columns, produce: |_| ready([]) }
 }
 
-struct Vnode<'a> {
-    node: &'a NodeInfo,
-    database: &'a Database,
-    id: VgroupId,
-    status: &'a VnodeStatus,
-}
-
-impl Vnode<'_> {
-    fn role(&self) -> &'static str {
-        if self.status.fault.is_some() { "error" } else { "leader" }
-    }
-}
-
-fn now_ms(scope: &Scope) -> i64 {
-    scope.cluster.now_nanos() / 1_000_000
-}
-
-fn kib(bytes: u64) -> u64 {
-    bytes.div_ceil(1024)
-}
-
-fn per_vnode(scope: Scope, rows: fn(Vnode) -> Vec<Row>) -> RowStream {
-    let requests = stream::iter(scope.vgroups()).map(move |(database, id)| {
-        let scope = scope.clone();
-        async move {
-            let status = scope.status(id).await;
-            Ok(rows(Vnode { node: &scope.cluster.node(), database: &database, id, status: &status }))
-        }
-    });
-    requests.buffered(STATUS_REQUESTS_IN_FLIGHT).boxed_local()
-}
-
 fn per_query(scope: Scope, row: fn(&RunningQuery, i64) -> Row) -> RowStream {
     let rows = async move {
         let queries = scope.cluster.running_queries().await?;
         Ok(queries
             .iter()
             .filter(|query| scope.rights.oversees(&query.user))
-            .map(|query| row(query, now_ms(&scope)))
+            .map(|query| row(query, scope.now_ms()))
             .collect())
     };
     stream::once(rows).boxed_local()

@@ -22,12 +22,13 @@ pub struct Format {
 impl Format {
     pub const HEADER_BYTES: usize = 16;
 
-    pub const CATALOG: Self = Self { magic: *b"TMCA", version: 1 };
-    pub const LOG: Self = Self { magic: *b"TMLG", version: 1 };
-    pub const MANIFEST: Self = Self { magic: *b"TMMF", version: 1 };
-    pub const NODE: Self = Self { magic: *b"TMND", version: 1 };
+    pub const CATALOG: Self = Self { magic: *b"TMCA", version: 2 };
+    pub const LOG: Self = Self { magic: *b"TMLG", version: 2 };
+    pub const MANIFEST: Self = Self { magic: *b"TMMF", version: 2 };
+    pub const NODE: Self = Self { magic: *b"TMND", version: 2 };
     pub const SEGMENT: Self = Self { magic: *b"TMSG", version: 1 };
     pub const TABLES: Self = Self { magic: *b"TMTB", version: 1 };
+    pub const VOTE: Self = Self { magic: *b"TMVO", version: 1 };
 
     pub fn header(self, place: &[u8], body: &[u8]) -> [u8; Self::HEADER_BYTES] {
         let mut header = [0; Self::HEADER_BYTES];
@@ -52,6 +53,8 @@ impl Format {
             );
         }
         let len = u32::from_le_bytes([header[8], header[9], header[10], header[11]]);
-        rest.get(..len as usize).filter(|body| *header == self.header(place, body)).ok_or_else(broken)
+        rest.get(..len as usize)
+            .filter(|body| *header == Self { version, ..self }.header(place, body))
+            .ok_or_else(broken)
     }
 }

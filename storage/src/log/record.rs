@@ -14,7 +14,8 @@ use tidemill_core::runtime::SECTOR_BYTES;
 use tidemill_core::varint::Reader;
 use tidemill_core::{LogIndex, Result, Term};
 
-use crate::file::Format;
+use super::places::{Origin, Place};
+use crate::file::{Format, damaged};
 
 pub const HEADER_BYTES: usize = 32;
 
@@ -44,7 +45,7 @@ impl<'a> Record<'a> {
         header
     }
 
-    fn parse(bytes: &'a [u8], salt: &[u8]) -> Option<Self> {
+    pub fn parse(bytes: &'a [u8], salt: &[u8]) -> Option<Self> {
         let mut reader = Reader(bytes);
         let mut word = || reader.array().map(u64::from_le_bytes);
         let (index, term, durable) = (LogIndex(word()?), Term(word()?), LogIndex(word()?));
@@ -71,19 +72,21 @@ pub fn file_header(first: LogIndex, salt: &Salt) -> Vec<u8> {
     sector
 }
 
-/// Every record of a file that is whole. After padding or damage, the search goes on from the next sector.
+/// Every record of a file that is whole, and its place. After padding or damage, the search goes on from the next sector.
 pub fn intact_records<'a>(
     file: &'a [u8],
     first: LogIndex,
     path: &Path,
-) -> Result<impl Iterator<Item = Record<'a>> + use<'a>> {
+) -> Result<impl Iterator<Item = (Record<'a>, Place)> + use<'a>> {
     let salt = Format::LOG.open(&first.0.to_le_bytes(), file, path, 0)?;
+    let origin = Origin { first, salt: salt.try_into().map_err(|_| damaged(path, "it has no salt"))? };
     let mut offset = SECTOR_BYTES;
     Ok(std::iter::from_fn(move || {
         loop {
             if let Some(record) = Record::parse(file.get(offset..)?, salt) {
+                let place = Place { origin, offset: offset as u64, payload_bytes: record.payload.len() as u32 };
                 offset += HEADER_BYTES + record.payload.len();
-                return Some(record);
+                return Some((record, place));
             }
             offset = (offset + 1).next_multiple_of(SECTOR_BYTES);
         }

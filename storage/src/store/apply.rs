@@ -3,19 +3,20 @@
 //! Invariant: the outcome depends on nothing but the entries before, never on the clock, the catalogue or free memory,
 //! so a replay reaches the same state and gives the same table ids.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use tidemill_core::frame::{Frame, unarchive};
 use tidemill_core::mutation::{Applied, ArchivedMutation, Mutation};
 use tidemill_core::table::{ArchivedTableKind, ArchivedTableMeta, TableChange};
-use tidemill_core::{Error, LogIndex, Result, SupertableId, TableId, TimeRange, bail, error};
+use tidemill_core::{Error, LogIndex, Result, SupertableId, TableId, Term, TimeRange, bail, error};
 
 use super::{State, Store};
+use crate::log::Members;
 use crate::memtable::sections_of;
 use crate::tables::Tombstone;
 
 impl Store {
-    pub fn apply(&self, index: LogIndex, frame: &Rc<Frame<Mutation>>) -> Result<Applied> {
+    pub fn apply(&self, index: LogIndex, frame: &Arc<Frame<Mutation>>) -> Result<Applied> {
         let mut state = self.state.borrow_mut();
         assert_eq!(index, state.checkpoint.applied.next(), "entries are applied in order");
         state.checkpoint.applied = index;
@@ -42,6 +43,14 @@ impl Store {
         Ok(Applied::default())
     }
 
+    /// Applies an entry of consensus, which starts a term or changes the members.
+    pub fn pass(&self, index: LogIndex, term: Term, members: Option<Members>) {
+        let checkpoint = &mut self.state.borrow_mut().checkpoint;
+        assert_eq!(index, checkpoint.applied.next(), "entries are applied in order");
+        (checkpoint.applied, checkpoint.term) = (index, term);
+        checkpoint.members = members.unwrap_or(std::mem::take(&mut checkpoint.members));
+    }
+
     /// Whether the mutation describes a table that does not exist yet.
     pub fn would_create_tables(&self, frame: &Frame<Mutation>) -> bool {
         let is_new = |table: &ArchivedTableMeta| self.state.borrow().tables.find(&table.name).is_none();
@@ -53,7 +62,7 @@ impl Store {
 }
 
 impl State {
-    fn write(&mut self, index: LogIndex, frame: &Rc<Frame<Mutation>>) -> Result<Applied> {
+    fn write(&mut self, index: LogIndex, frame: &Arc<Frame<Mutation>>) -> Result<Applied> {
         let sections = sections_of(frame);
         let runs = sections.iter().flat_map(|section| section.runs.iter());
         let mut targets: Vec<Option<TableId>> =

@@ -128,10 +128,13 @@ impl Store {
         if frozen.tables.is_empty() {
             return Ok(None);
         }
+        Ok(Some(Rc::new(TableFile::write(self.create_table_file().await?, &frozen.tables).await?)))
+    }
+
+    pub(super) async fn create_table_file(&self) -> Result<PagedWriter> {
         let number = self.new_file_number();
         let file = self.trash.own(self.home.join(TableFileMeta::file_name(number)), number);
-        let out = PagedWriter::create(self.resources.disk.clone(), file, Format::TABLES, 0).await?;
-        Ok(Some(Rc::new(TableFile::write(out, &frozen.tables).await?)))
+        PagedWriter::create(self.resources.disk.clone(), file, Format::TABLES, 0).await
     }
 
     /// Leaves out deleted rows, and dropped tables and columns. `None` if that leaves nothing.
@@ -161,7 +164,7 @@ impl Store {
         let database = self.database();
         let supertables: AHashMap<SupertableId, &Arc<Supertable>> =
             database.supertables.values().map(|supertable| (supertable.id, supertable)).collect();
-        let (out, level) = self.create_segment_file(plan).await?;
+        let (out, level) = self.create_segment_file(plan.file_set, plan.cached.is_some(), plan.spare_bytes).await?;
         let mut writer = SegmentWriter::new(out, database.options.clone());
         for &id in plan.tables {
             let Some(table) = self.table(id) else { continue };
@@ -181,11 +184,16 @@ impl Store {
 
     /// On the tier that the file set's age asks for: on its usual disk there, or else on one that has room. A flush
     /// must not wait for a full tier, so it falls back to the first disk.
-    async fn create_segment_file(&self, plan: &SegmentPlan<'_>) -> Result<(PagedWriter, usize)> {
+    pub(super) async fn create_segment_file(
+        &self,
+        file_set: i64,
+        is_flush: bool,
+        spare_bytes: u64,
+    ) -> Result<(PagedWriter, usize)> {
         let (disk, settings) = (&self.resources.disk, &self.resources.settings);
-        let turn = plan.file_set.wrapping_add(self.vgroup.0.into());
-        let usual = settings.data_dirs.on_level(self.level_of(plan.file_set), turn);
-        let mut chosen = if plan.cached.is_some() { settings.data_dirs.primary() } else { usual[0] };
+        let turn = file_set.wrapping_add(self.vgroup.0.into());
+        let usual = settings.data_dirs.on_level(self.level_of(file_set), turn);
+        let mut chosen = if is_flush { settings.data_dirs.primary() } else { usual[0] };
         for dir in usual {
             if ensure_room(&**disk, &dir.path, settings.disk_reserve_bytes).await.is_ok() {
                 chosen = dir;
@@ -197,8 +205,8 @@ impl Store {
             create_folder(&**disk, &chosen.vnodes()).await?;
             create_folder(&**disk, &folder).await?;
         }
-        let file = self.trash.own(folder.join(SegmentMeta::file_name(plan.file_set, number)), number);
-        Ok((PagedWriter::create(disk.clone(), file, Format::SEGMENT, plan.spare_bytes).await?, chosen.level))
+        let file = self.trash.own(folder.join(SegmentMeta::file_name(file_set, number)), number);
+        Ok((PagedWriter::create(disk.clone(), file, Format::SEGMENT, spare_bytes).await?, chosen.level))
     }
 
     /// `None` if the table was dropped.

@@ -11,6 +11,7 @@ mod open;
 mod policy;
 mod query;
 mod salvage;
+mod snapshot;
 
 use std::cell::{Cell, RefCell};
 use std::path::PathBuf;
@@ -23,11 +24,13 @@ use flush::Frozen;
 use latest::LatestCache;
 pub use query::Scan;
 pub(crate) use salvage::set_aside;
+pub use snapshot::{Export, Import};
 use tidemill_core::catalog::{Database, DatabaseOptions};
 use tidemill_core::runtime::Turn;
 use tidemill_core::{LogIndex, Result, SupertableId, TableId, VgroupId, bail};
 
 use crate::file::{Format, Trash, if_present, stage_sealed};
+use crate::log::Milestone;
 use crate::memtable::Memtable;
 use crate::tables::{Tables, Tombstone};
 use crate::version::{Checkpoint, Version};
@@ -43,6 +46,8 @@ pub struct Store {
     last_file: Cell<u64>,
     /// Makes long work give up.
     closing: Cell<bool>,
+    /// The same, for as long as a snapshot waits to be installed.
+    restoring: Cell<bool>,
     flush_turn: Turn,
     /// For whatever takes segments away: compaction, moves between tiers and expiry.
     reshape_turn: Turn,
@@ -73,6 +78,11 @@ impl Store {
     /// The last entry that the files hold.
     pub fn flushed(&self) -> LogIndex {
         self.state.borrow().version.checkpoint.applied
+    }
+
+    /// Where the log must take over from the files.
+    pub fn milestone(&self) -> Milestone {
+        self.state.borrow().version.checkpoint.milestone()
     }
 
     pub fn database(&self) -> Arc<Database> {
@@ -140,6 +150,9 @@ impl Store {
     fn ensure_open(&self) -> Result<()> {
         if self.closing.get() {
             bail!(UNAVAILABLE, "vgroup {} is closing: the node is stopping, or its database was dropped", self.vgroup);
+        }
+        if self.restoring.get() {
+            bail!(UNAVAILABLE, "this replica of vgroup {} is being replaced by a snapshot; retry", self.vgroup);
         }
         Ok(())
     }

@@ -1,7 +1,7 @@
-//! Creates a vnode's folder, and loads what its manifest names.
+//! Creates and removes a vnode's folder, and loads what its manifest names.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -11,16 +11,21 @@ use tidemill_core::catalog::Database;
 use tidemill_core::{Error, Result, VgroupId};
 
 use super::{LatestCache, State, Store};
-use crate::file::{Failed, Format, Trash, create_folder, damaged, list_if_present, read_sealed, write_sealed};
+use crate::file::{
+    Failed, Format, Trash, create_folder, damaged, if_present, list_if_present, read_sealed, sync_folder_of,
+    write_sealed,
+};
+use crate::log::{Ballot, Members};
 use crate::memtable::Memtable;
 use crate::segment::{Segment, SegmentMeta};
 use crate::tables::{TableFile, TableFileMeta, Tables};
-use crate::version::{Manifest, Version};
+use crate::version::{Checkpoint, Manifest, Version};
 use crate::{Resources, folders};
 
 impl Store {
-    /// Lays out an empty vnode. The folder may be left from an earlier try, but not hold data.
-    pub async fn create(resources: &Resources, vgroup: VgroupId) -> Result<()> {
+    /// Lays out an empty vnode, durably. The folder may be left from an earlier try, but not hold data. A replica that
+    /// is to be added to an existing group knows of no members.
+    pub async fn create(resources: &Resources, vgroup: VgroupId, replica: u64, members: Members) -> Result<()> {
         let (disk, dir) = (&*resources.disk, resources.settings.data_dirs.primary());
         let (home, log) = (dir.vnode(vgroup), folders::log_folder(&dir.vnode(vgroup)));
         let names = [list_if_present(disk, &home).await?, list_if_present(disk, &log).await?].concat();
@@ -30,7 +35,34 @@ impl Store {
         for folder in [&dir.vnodes(), &home, &log] {
             create_folder(disk, folder).await?;
         }
-        write_sealed(disk, &folders::manifest_path(&home), Format::MANIFEST, &Manifest::default()).await
+        Ballot { replica, ..Ballot::default() }.write(disk, &log).await?;
+        let manifest = Manifest { checkpoint: Checkpoint { members, ..Checkpoint::default() }, ..Manifest::default() };
+        write_sealed(disk, &folders::manifest_path(&home), Format::MANIFEST, &manifest).await
+    }
+
+    /// The vgroups that have a folder on any disk.
+    pub async fn list(resources: &Resources) -> Result<BTreeSet<VgroupId>> {
+        let mut vgroups = BTreeSet::new();
+        for dir in resources.settings.data_dirs.all() {
+            let names = list_if_present(&*resources.disk, &dir.vnodes()).await?;
+            vgroups.extend(names.iter().filter_map(|name| name.parse().ok()).map(VgroupId));
+        }
+        Ok(vgroups)
+    }
+
+    /// Removes a closed vnode's folders from every disk. The manifest goes first, so that what a crash leaves of the
+    /// rest can never be opened.
+    pub async fn remove(resources: &Resources, vgroup: VgroupId) -> Result<()> {
+        let (disk, dirs) = (&*resources.disk, &resources.settings.data_dirs);
+        let manifest = folders::manifest_path(&dirs.primary().vnode(vgroup));
+        if_present(disk.remove(&manifest).await).or_cannot("remove", &manifest)?;
+        if_present(disk.sync_dir(&dirs.primary().vnode(vgroup)).await).or_cannot("sync", &manifest)?;
+        for folder in dirs.all().iter().rev().map(|dir| dir.vnode(vgroup)) {
+            if if_present(disk.remove_dir_all(&folder).await).or_cannot("remove", &folder)?.is_some() {
+                sync_folder_of(disk, &folder).await?;
+            }
+        }
+        Ok(())
     }
 
     /// `on_lost_tables` hears of each part of a table file that cannot be read, and decides whether to go on.
@@ -38,7 +70,7 @@ impl Store {
         resources: Rc<Resources>,
         vgroup: VgroupId,
         database: Arc<Database>,
-        mut on_lost_tables: impl FnMut(Error) -> Result<()>,
+        on_lost_tables: impl FnMut(Error) -> Result<()>,
     ) -> Result<Self> {
         let (disk, home) = (&*resources.disk, resources.settings.data_dirs.primary().vnode(vgroup));
         let path = folders::manifest_path(&home);
@@ -48,20 +80,11 @@ impl Store {
         let (trash, last_file) = (Trash::default(), found.last_number().max(manifest.last_file));
 
         let mut version = Version { checkpoint: manifest.checkpoint.clone(), ..Version::default() };
-        let mut tables = Tables::new(manifest.checkpoint.next_table, &resources.memory.tables);
         for meta in manifest.table_files {
             let (path, _) = found.claim(&TableFileMeta::file_name(meta.number), &home);
-            let file = TableFile { file: trash.own(path, meta.number), meta };
-            let restore = |records: Result<Vec<_>>| match records {
-                Ok(records) => {
-                    records.into_iter().for_each(|record| tables.restore(record));
-                    Ok(())
-                }
-                Err(cause) => on_lost_tables(cause),
-            };
-            file.read(disk, restore).await?;
-            version.table_files.push(Rc::new(file));
+            version.table_files.push(Rc::new(TableFile { file: trash.own(path, meta.number), meta }));
         }
+        let tables = load_tables(&resources, &version, on_lost_tables).await?;
         let segment = |meta: SegmentMeta| {
             let (path, level) = found.claim(&SegmentMeta::file_name(meta.file_set, meta.number), &home);
             let file = trash.own(path, meta.number);
@@ -73,22 +96,66 @@ impl Store {
         disk.sync_dir(&home).await.or_cannot("sync", &home)?;
         found.0.into_values().for_each(|(path, _)| trash.put(path));
 
-        let mut state = State {
-            checkpoint: manifest.checkpoint,
+        let state = RefCell::new(State::of_files(&resources, Rc::new(version), tables, database));
+        let (closing, restoring, flush_turn, reshape_turn, manifest_turn) = Default::default();
+        let last_file = Cell::new(last_file);
+        Ok(Self {
+            vgroup,
+            resources,
+            home,
+            state,
+            trash,
+            last_file,
+            closing,
+            restoring,
+            flush_turn,
+            reshape_turn,
+            manifest_turn,
+        })
+    }
+}
+
+impl State {
+    /// With nothing applied beyond what the files hold.
+    pub(super) fn of_files(
+        resources: &Resources,
+        version: Rc<Version>,
+        tables: Tables,
+        database: Arc<Database>,
+    ) -> Self {
+        let mut state = Self {
+            checkpoint: version.checkpoint.clone(),
             tables,
             active: Rc::new(Memtable::new(&resources.memory.cache_blocks)),
             frozen: None,
-            version: Rc::new(version),
+            version,
             doubtful: Vec::new(),
             latest: LatestCache::new(&database.options, &resources.memory.tables),
             surveys: AHashMap::new(),
             database,
         };
         state.forget_spent_tombstones();
-        let (state, last_file, closing) = (RefCell::new(state), Cell::new(last_file), Cell::new(false));
-        let (flush_turn, reshape_turn, manifest_turn) = Default::default();
-        Ok(Self { vgroup, resources, home, state, trash, last_file, closing, flush_turn, reshape_turn, manifest_turn })
+        state
     }
+}
+
+pub(super) async fn load_tables(
+    resources: &Resources,
+    version: &Version,
+    mut on_lost_tables: impl FnMut(Error) -> Result<()>,
+) -> Result<Tables> {
+    let mut tables = Tables::new(version.checkpoint.next_table, &resources.memory.tables);
+    for file in &version.table_files {
+        let restore = |records: Result<Vec<_>>| match records {
+            Ok(records) => {
+                records.into_iter().for_each(|record| tables.restore(record));
+                Ok(())
+            }
+            Err(cause) => on_lost_tables(cause),
+        };
+        file.read(&*resources.disk, restore).await?;
+    }
+    Ok(tables)
 }
 
 fn is_numbered(name: &str) -> bool {

@@ -51,6 +51,10 @@ impl TableFileMeta {
         format!("tables-{number}.tab")
     }
 
+    pub fn size_bytes(&self) -> u64 {
+        self.part_ends.last().copied().unwrap_or(0)
+    }
+
     pub fn parts(&self) -> impl Iterator<Item = Range<u64>> {
         std::iter::once(&0).chain(&self.part_ends).zip(&self.part_ends).map(|(&start, &end)| start..end)
     }

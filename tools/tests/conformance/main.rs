@@ -8,16 +8,21 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use script::{Action, Answer, Step};
-use support::{Server, SqlError};
+use support::{Cluster, Server, SqlError};
 
 #[test]
 fn answers_from_memory_conform() {
-    replay_scripts(false);
+    replay_scripts(&[Server::start()], false);
 }
 
 #[test]
 fn answers_from_files_conform() {
-    replay_scripts(true);
+    replay_scripts(&[Server::start()], true);
+}
+
+#[test]
+fn answers_from_three_nodes_conform() {
+    replay_scripts(&Cluster::start(), false);
 }
 
 /// The scripts that `TIDEMILL_SCRIPTS` picks, else all.
@@ -36,11 +41,17 @@ fn name(path: &Path) -> &str {
     path.file_name().unwrap().to_str().unwrap()
 }
 
-fn replay_scripts(flush: bool) {
-    let (server, mut failures) = (Server::start(), 0);
+/// Each step goes to the next node in turn. Each node holds a replica.
+fn replay_scripts(nodes: &[Server], flush: bool) {
+    let (replicas, mut nodes, mut failures) = (nodes.len(), nodes.iter().cycle(), 0);
     for path in scripts() {
-        for step in script::parse(&fs::read_to_string(&path).unwrap()) {
-            let found = perform(&server, &step);
+        // One recorded answer shows the number of replicas.
+        let text = fs::read_to_string(&path)
+            .unwrap()
+            .replace(r#""last_row", 1, "ready""#, &format!(r#""last_row", {replicas}, "ready""#));
+        for step in script::parse(&text) {
+            let server = nodes.next().unwrap();
+            let found = perform(server, &step, replicas);
             if !step.answer.is_met_by(&found, step.action != Action::Sql { ordered: false }) {
                 println!("{}:{}: {}\n  wanted {}\n  found  {found}", name(&path), step.line, step.text, step.answer);
                 failures += 1;
@@ -55,11 +66,11 @@ fn replay_scripts(flush: bool) {
     assert_eq!(failures, 0, "steps gave other answers than TDengine");
 }
 
-fn perform(server: &Server, step: &Step) -> Answer {
+fn perform(server: &Server, step: &Step, replicas: usize) -> Answer {
     match step.action {
         Action::StartAfresh => {
             server.sql("DROP DATABASE IF EXISTS t");
-            server.sql(&format!("CREATE DATABASE t {}", step.text));
+            server.sql(&format!("CREATE DATABASE t {} REPLICA {replicas}", step.text));
             Answer::Ok
         }
         Action::WriteLine => match server.try_write("t", step.text) {

@@ -61,7 +61,8 @@ fn a_damaged_log_stops_only_its_vgroup_and_salvage_keeps_the_other_entries() {
     }
     server.terminate();
     let log = files_of_kind(&server.data_dir().join("vnode/1"), "log").remove(0);
-    flip_byte(&log, |_| 3 * 4096 + 100);
+    // After the file's header, the entry that opens the term, and two writes.
+    flip_byte(&log, |_| 4 * 4096 + 100);
 
     server.restart();
     assert_fails_naming(&server, "SELECT count(*) FROM hurt.m", &log);
@@ -70,7 +71,7 @@ fn a_damaged_log_stops_only_its_vgroup_and_salvage_keeps_the_other_entries() {
     server.terminate();
 
     let (salvaged, report) = check(&server, &["--salvage"]);
-    assert!(salvaged && report.contains("log entries 3 to 3"), "{report}");
+    assert!(salvaged && report.contains("log entries 4 to 4"), "{report}");
     server.restart();
     assert_eq!(server.count("SELECT count(*) FROM hurt.m"), 80);
 }

@@ -1,15 +1,15 @@
 //! Data that one release stored must open in every later one.
 //!
 //! Each folder in `fixtures/` was written by [`populate`] under one format version, and is never changed. To pin a new
-//! version, run this test with `TIDEMILL_PIN=v2`.
+//! version, run this test with `TIDEMILL_PIN=v3`.
 
 use std::fmt::Write;
 use std::path::Path;
 
 use serde_json::json;
 
-use crate::support::Server;
-use crate::{assert_refused, check, files_in, run};
+use crate::support::{Server, copy_folder};
+use crate::{assert_refused, check, run};
 
 const QUERIES: [&str; 11] = [
     "SELECT *, tbname FROM pinned.readings ORDER BY tbname, ts",
@@ -83,14 +83,6 @@ fn populate(server: &Server) {
         "INSERT INTO unflushed (ts, w) VALUES (1700000000000, 'new')".into(),
         "ALTER STABLE readings ADD COLUMN later INT".into(),
     ]);
-}
-
-fn copy_folder(from: &Path, to: &Path) {
-    for file in files_in(from).into_iter().filter(|file| !file.ends_with("spare")) {
-        let copy = to.join(file.strip_prefix(from).unwrap());
-        std::fs::create_dir_all(copy.parent().unwrap()).unwrap();
-        std::fs::copy(&file, copy).unwrap();
-    }
 }
 
 #[test]

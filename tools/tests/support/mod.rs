@@ -4,13 +4,16 @@
 //! binary does not use are not reported as dead.
 
 mod certificates;
+mod cluster;
 mod http;
 mod ports;
 mod server;
 
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 pub use certificates::issue_certificate;
+pub use cluster::Cluster;
 pub use http::{Http, Reply, SqlError, Table};
 pub use server::{Server, tidemill};
 
@@ -33,4 +36,15 @@ pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
 #[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     wait_for(what, || condition().then_some(()));
+}
+
+/// Copies a data folder, without the room that it keeps spare.
+pub fn copy_folder(from: &Path, to: &Path) {
+    std::fs::create_dir_all(to).unwrap();
+    for entry in from.read_dir().unwrap().map(Result::unwrap).filter(|entry| entry.file_name() != "spare") {
+        match entry.path().is_dir() {
+            true => copy_folder(&entry.path(), &to.join(entry.file_name())),
+            false => drop(std::fs::copy(entry.path(), to.join(entry.file_name())).unwrap()),
+        }
+    }
 }

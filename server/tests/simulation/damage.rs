@@ -7,12 +7,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_lite::future::block_on;
+use futures_lite::future::{block_on, zip};
 use tidemill_core::catalog::Database;
 use tidemill_core::runtime::Clock;
 use tidemill_core::testing::{Rng, seed};
-use tidemill_core::{Code, Result, TimeRange, Value};
-use tidemill_storage::Vnode;
+use tidemill_core::{Code, DnodeId, Result, TimeRange, Value};
+use tidemill_server::vnode::Vnode;
 use tidemill_storage::check::{Loss, check_vnode};
 
 use crate::driver::{Life, World};
@@ -42,8 +42,15 @@ fn stopped_node(seed: u64) -> (Rc<World>, Arc<Database>) {
 
 fn read_all(world: &World, view: &View) -> Result<Contents> {
     block_on(async {
-        let vnode = Vnode::open(world.resources(), view.database.vgroups[0].id, view.database.clone()).await?;
-        view.observed(vnode.store(), false).await
+        let vnode =
+            Vnode::open(world.site(), &Rc::default(), view.database.vgroups[0].id, view.database.clone()).await?;
+        let read = async {
+            vnode.group().recovered().await?;
+            let found = view.observed(vnode.store(), false).await;
+            vnode.close().await;
+            found
+        };
+        zip(read, vnode.group().run()).await.0
     })
 }
 
@@ -64,8 +71,9 @@ fn damage_is_reported_and_salvage_keeps_the_rest() {
         // Near a sector's start, since the rest of a small file's sector is padding. The version is left alone.
         world.disk.damage(&path, rng.usize(..size / 4096) * 4096 + rng.usize(8..80)).unwrap();
 
-        let check =
-            |salvage| block_on(check_vnode(&world.resources(), vgroup, view.database.clone(), salvage)).unwrap();
+        let check = |salvage| {
+            block_on(check_vnode(&world.resources(), DnodeId::FOUNDER, vgroup, view.database.clone(), salvage)).unwrap()
+        };
         let reports = check(false);
         match read_all(&world, &view) {
             Ok(found) => assert!(found == expected, "seed {seed}: a wrong answer after damage to {path:?}"),

@@ -6,13 +6,19 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tidemill_core::catalog::{Catalog, CatalogChange, Database, Record};
+use async_trait::async_trait;
+use futures_lite::future::yield_now;
+use tidemill_core::catalog::{Catalog, CatalogChange, Database, Host, Record};
 use tidemill_core::memory::MemoryPool;
 use tidemill_core::runtime::{Clock, Disk, ManualClock, Signal, SimulatedDisk};
 use tidemill_core::scan::TableSelection;
 use tidemill_core::testing::Rng;
-use tidemill_core::{Result, TimeRange, bail};
-use tidemill_storage::{CatalogStore, DataDir, DataDirs, Identity, Memory, Resources, Settings, Vnode};
+use tidemill_core::{DnodeId, Result, TimeRange, bail};
+use tidemill_server::mnode::Mnode;
+use tidemill_server::replica::{Attempt, Network, Packet, Parcel, Payload, Setback, Site, Ticket};
+use tidemill_server::vnode::Vnode;
+use tidemill_storage::log::Members;
+use tidemill_storage::{DataDir, DataDirs, Identity, Memory, Resources, Settings, Store};
 
 use crate::model::Change;
 use crate::observe::{View, difference};
@@ -36,16 +42,29 @@ pub struct Life {
     world: Rc<World>,
     spawner: Spawner,
     pub rng: Rng,
-    resources: Rc<Resources>,
-    catalog: CatalogStore,
+    site: Rc<Site>,
+    mnode: Rc<Mnode>,
     pub vnode: Rc<Vnode>,
+}
+
+struct NoPeers;
+
+#[async_trait(?Send)]
+impl Network for NoPeers {
+    fn send(&self, packet: Packet, _: Vec<Payload>) {
+        panic!("a group of one sent {packet:?}");
+    }
+
+    async fn deliver(&self, parcel: Parcel, _: Vec<u8>) -> Result<()> {
+        panic!("a group of one sent {parcel:?}");
+    }
 }
 
 /// Repeats what fails for a passing fault.
 async fn persist<T>(mut attempt: impl AsyncFnMut() -> Result<T>) -> Result<T> {
     loop {
         match attempt().await {
-            Err(cause) if cause.is_retryable() => futures_lite::future::yield_now().await,
+            Err(cause) if cause.is_retryable() => yield_now().await,
             outcome => return outcome,
         }
     }
@@ -139,6 +158,7 @@ impl World {
                 self.clock.advance(Duration::from_secs(1));
             }
         }
+        scheduler.discard();
         self.oracle.borrow_mut().broken.take().map_or(Ok(has_ended.get()), Err)
     }
 
@@ -159,21 +179,21 @@ impl World {
         Resources::new(Rc::new(self.disk.clone()), self.clock.clone(), settings, memory)
     }
 
-    /// As the mnode does it.
-    async fn change_catalog(
-        &self,
-        resources: &Resources,
-        store: &mut CatalogStore,
-        change: CatalogChange,
-    ) -> Result<()> {
-        let record = store.catalog().plan(change, self.clock.now_ms(), 1)?.unwrap();
+    pub fn site(&self) -> Rc<Site> {
+        let resources = self.resources();
+        Site::new(DnodeId::FOUNDER, resources, Rc::new(NoPeers), Default::default(), self.rng.borrow_mut().u64(..))
+    }
+
+    async fn change_catalog(&self, site: &Site, mnode: &Mnode, change: CatalogChange) -> Result<()> {
+        let record = mnode.catalog().plan(change, self.clock.now_ms(), &[Host { id: site.dnode, cores: 1 }])?.unwrap();
         if let Record::AddDatabase(database) = &record {
-            Vnode::create(resources, database.vgroups[0].id).await?;
+            Store::create(&site.resources, database.vgroups[0].id, 1, Members::founding(&[site.dnode])).await?;
         }
-        let mut next = Catalog::clone(store.catalog());
+        let mut next = Catalog::clone(&mnode.catalog());
         next.apply(record.clone());
         self.oracle.borrow_mut().catalogs.push(next.clone());
-        store.commit(record).await?;
+        let term = mnode.group().leading().unwrap();
+        mnode.commit(record, Ticket(site.random()), term).await.map_err(Setback::into_error)?;
         self.oracle.borrow_mut().catalogs = vec![next];
         Ok(())
     }
@@ -182,34 +202,49 @@ impl World {
 impl Life {
     /// Recovers, and checks that what it finds is one of the states that it may.
     async fn start(world: Rc<World>, spawner: Spawner) -> Result<Self> {
-        let (resources, mut rng) = (world.resources(), world.rng.borrow_mut().fork());
-        persist(async || Identity::establish(&world.disk, &resources.settings, 0).await).await?;
-        let mut catalog =
-            persist(async || CatalogStore::open(resources.disk.clone(), &resources.settings).await).await?;
-        if !world.oracle.borrow().catalogs.contains(catalog.catalog()) {
-            bail!(INTERNAL, "the catalogue came back as {:?}", catalog.catalog());
+        let site = world.site();
+        persist(async || Identity::establish(&world.disk, &site.resources.settings, Identity::founding(0), true).await)
+            .await?;
+        let mnode = persist(async || {
+            let mnode = Mnode::open(site.clone()).await?;
+            mnode.tasks().into_iter().for_each(|(_, task)| spawner.spawn(task));
+            mnode.group().recovered().await.map(|()| mnode)
+        })
+        .await?;
+        if !world.oracle.borrow().catalogs.contains(&mnode.catalog()) {
+            bail!(INTERNAL, "the catalogue came back as {:?}", mnode.catalog());
         }
-        if catalog.catalog().databases.is_empty() {
+        Self::start_vnode(world, spawner, site, mnode).await
+    }
+
+    async fn start_vnode(world: Rc<World>, spawner: Spawner, site: Rc<Site>, mnode: Rc<Mnode>) -> Result<Self> {
+        let mut rng = world.rng.borrow_mut().fork();
+        if mnode.catalog().databases.is_empty() {
             world.oracle.borrow_mut().forget_vnode();
-            persist(async || world.change_catalog(&resources, &mut catalog, workload::create_database(&mut rng)).await)
-                .await?;
+            persist(async || world.change_catalog(&site, &mnode, workload::create_database(&mut rng)).await).await?;
         }
-        for vgroup in persist(async || Vnode::list(&resources).await).await? {
-            if catalog.catalog().has_dropped(vgroup) {
-                persist(async || Vnode::remove(&resources, vgroup).await).await?;
+        let catalog = mnode.catalog();
+        for vgroup in persist(async || Store::list(&site.resources).await).await? {
+            if catalog.has_dropped(vgroup) {
+                persist(async || Store::remove(&site.resources, vgroup).await).await?;
             }
         }
-        let database = catalog.catalog().database(DATABASE)?.clone();
-        let vnode =
-            persist(async || Vnode::open(resources.clone(), database.vgroups[0].id, database.clone()).await).await?;
-        vnode.set_database(database, catalog.catalog().last_supertable());
-        let is_durable = vnode.status().fault.is_none();
-        let [committer, flusher, keeper] = [(); 3].map(|()| vnode.clone());
-        spawner.spawn(async move { committer.run_commits().await });
-        spawner.spawn(async move { flusher.run_flushes().await });
-        spawner.spawn(async move { keeper.run_upkeep().await });
+        let database = catalog.database(DATABASE)?;
+        let vnode = persist(async || {
+            let vnode = Vnode::open(site.clone(), &Rc::default(), database.vgroups[0].id, database.clone()).await?;
+            vnode.set_database(database.clone(), catalog.last_supertable());
+            vnode.tasks().into_iter().for_each(|(_, task)| spawner.spawn(task));
+            let recovered = vnode.group().recovered().await;
+            if recovered.is_err() {
+                vnode.close().await;
+            }
+            recovered.map(|()| vnode)
+        })
+        .await?;
+        let is_durable = vnode.group().standing().fault.is_none();
+        vnode.tick(true);
 
-        let life = Self { world, spawner, rng, resources, catalog, vnode };
+        let life = Self { world, spawner, rng, site, mnode, vnode };
         let view = life.view();
         let found = persist(async || view.observed(life.vnode.store(), false).await).await?;
         let mut oracle = life.world.oracle.borrow_mut();
@@ -251,7 +286,7 @@ impl Life {
             17..20 => self.spawner.spawn(async move { drop(vnode.compact(range).await) }),
             20..28 => {
                 self.world.clock.advance(Duration::from_secs([1, 1000, 30_000][self.rng.usize(..3)]));
-                vnode.tick();
+                vnode.tick(true);
             }
             28..30 => self.verify().await?,
             30..45 => {
@@ -281,15 +316,17 @@ impl Life {
                 (options.wal_level, options.wal_fsync_period_ms) == (2, 0) || !matches!(change, Change::Write(_));
             let (frame, world, unanswered) = (workload::frame(&change, &view), self.world.clone(), unanswered.clone());
             let number = world.oracle.borrow_mut().submit(change);
-            self.vnode.submit(frame, move |outcome| {
-                if let Some(was_taken) = tolerate(outcome).map_or(Some(false), |taken| taken.map(|_| true)) {
+            self.vnode.group().submit(Arc::new(frame), Attempt::first(Ticket(self.site.random())), move |outcome| {
+                if let Some(was_taken) =
+                    tolerate(outcome.map_err(Setback::into_error)).map_or(Some(false), |taken| taken.map(|_| true))
+                {
                     world.oracle.borrow_mut().acknowledge(number, was_taken, is_durable);
                 }
                 unanswered.0.update(|count| count - 1);
                 unanswered.1.raise();
             });
             if self.rng.bool() {
-                futures_lite::future::yield_now().await;
+                yield_now().await;
             }
         }
         unanswered.1.until(|| unanswered.0.get() == 0).await;
@@ -297,11 +334,14 @@ impl Life {
 
     pub async fn change_catalog(mut self) -> Result<Self> {
         let change = workload::catalog_change(&mut self.rng.fork(), &self.view());
-        tolerate(self.world.change_catalog(&self.resources, &mut self.catalog, change).await)?;
-        let catalog = self.catalog.catalog();
+        tolerate(self.world.change_catalog(&self.site, &self.mnode, change).await)?;
+        let catalog = self.mnode.catalog();
         let Some(database) = catalog.databases.get(DATABASE) else {
             self.vnode.close().await;
-            return Box::pin(Self::start(self.world, self.spawner)).await;
+            while self.vnode.group().stopped().is_none() {
+                yield_now().await;
+            }
+            return Self::start_vnode(self.world, self.spawner, self.site, self.mnode).await;
         };
         self.vnode.set_database(database.clone(), catalog.last_supertable());
         Ok(self)

@@ -39,6 +39,12 @@ impl Scheduler {
         Self { spawner: Spawner::default(), tasks: Vec::new(), rng: Rng::with_seed(seed) }
     }
 
+    /// Drops every task, also those that have yet to start.
+    pub fn discard(&mut self) {
+        self.tasks.clear();
+        self.spawner.0.take();
+    }
+
     /// Polls one task that is awake. Whether there was one.
     pub fn step(&mut self) -> bool {
         self.tasks.extend(self.spawner.0.take().into_iter().map(|work| (work, Arc::new(Woken(true.into())))));

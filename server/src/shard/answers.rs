@@ -1,0 +1,67 @@
+//! Answers a request on the core that owns its subject.
+
+use std::rc::Rc;
+
+use tidemill_core::runtime::{Queue, spawn};
+use tidemill_core::table::TableMeta;
+use tidemill_core::{Result, VgroupId, bail};
+use tidemill_sql::Maintenance;
+
+use super::Shard;
+use crate::replica::Setback;
+use crate::request::{OfLeader, OfReplica, Reply, Request};
+
+impl Shard {
+    pub(super) async fn answer(self: &Rc<Self>, request: Request) -> Result<Reply, Setback> {
+        match request {
+            Request::Leader(group, request) => self.answer_as_leader(group, request).await,
+            Request::Replica(group, request) => self.answer_as_replica(group, request).await,
+            Request::Mnode(request) => self.replicas.mnode()?.answer(self, request).await,
+            Request::Node(request) => Ok(self.answer_as_node(request).await?),
+            Request::Core(_) => bail!(INTERNAL, "the postman answers for a core's connections"),
+        }
+    }
+
+    pub(super) async fn answer_as_leader(&self, id: VgroupId, request: OfLeader) -> Result<Reply, Setback> {
+        let group = self.replicas.group(id)?;
+        group.read_as_leader().await?;
+        Ok(match request {
+            OfLeader::FindTables(names) => {
+                let vnode = self.replicas.vnode(id)?;
+                let find = |name: &String| {
+                    let id = vnode.store().find_table(name)?;
+                    Some((id, TableMeta::clone(&*vnode.store().table(id)?)))
+                };
+                Reply::Tables(names.iter().map(find).collect())
+            }
+            OfLeader::Voters => Reply::Voters(group.settled_voters()),
+            OfLeader::HandOver(to) => {
+                if to != self.dnode() {
+                    group.hand_over(Some(to));
+                }
+                Reply::Leader(Some(self.dnode()))
+            }
+        })
+    }
+
+    async fn answer_as_replica(&self, id: VgroupId, request: OfReplica) -> Result<Reply, Setback> {
+        match request {
+            OfReplica::WhoLeads => Ok(Reply::Leader(self.replicas.group(id)?.standing().leader)),
+            OfReplica::Status => Ok(Reply::Status(self.replicas.status(id).into())),
+            OfReplica::Maintain(work) => {
+                let vnode = self.replicas.vnode(id)?;
+                vnode.group().read().await?;
+                let queue = if work == Maintenance::Flush { Queue::Flush } else { Queue::Compaction };
+                let maintain = async move {
+                    let outcome: Result<()> = match work {
+                        Maintenance::Flush => vnode.flush().await,
+                        Maintenance::Compact(range) => vnode.compact(range).await,
+                        Maintenance::Trim => vnode.trim().await,
+                    };
+                    outcome.inspect_err(|cause| vnode.group().note_damage(cause))
+                };
+                Ok(spawn(queue, maintain).await.map(|()| Reply::Done)?)
+            }
+        }
+    }
+}

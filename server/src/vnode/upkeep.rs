@@ -1,0 +1,135 @@
+//! The work that nobody asks for: flushing, compaction, expiry, and dropping tables whose time has come.
+
+use std::time::Duration;
+
+use ahash::AHashSet;
+use tidemill_core::frame::Frame;
+use tidemill_core::mutation::Mutation;
+use tidemill_core::runtime::{Signal, timeout};
+use tidemill_core::{Result, SupertableId, TimeRange};
+
+use super::Vnode;
+use crate::replica::Machine;
+
+const RETRY_PERIOD: Duration = Duration::from_secs(1);
+/// Upkeep that fails rests this many times as long as it worked, since it will most likely fail at the same place again.
+const REST_PER_FAILED_WORK: u32 = 20;
+const WORK_COUNTED_MAX: Duration = Duration::from_secs(60);
+const EXPIRED_TABLES_PER_ENTRY: usize = 10_000;
+
+impl Vnode {
+    /// To be called about once a second. Under a catalogue that may be stale, KEEP may have been raised meanwhile, so
+    /// upkeep waits.
+    pub fn tick(&self, is_catalog_current: bool) {
+        self.machine.flush_if_due();
+        self.upkeep_requested.set(is_catalog_current);
+        self.upkeep_due.raise();
+    }
+
+    /// Returns once the files hold every mutation that was applied before the call.
+    pub async fn flush(&self) -> Result<()> {
+        self.machine.flush().await?;
+        self.group.release().await
+    }
+
+    /// Flushes, then leaves each file set that overlaps the range as one segment of live rows.
+    pub async fn compact(&self, range: TimeRange) -> Result<()> {
+        self.flush().await?;
+        self.ensure_removals_are_durable()?;
+        self.store().compact(range).await
+    }
+
+    /// Applies table TTLs, KEEP and the storage tiers now.
+    pub async fn trim(&self) -> Result<()> {
+        let dropped = self.drop_due_tables().await;
+        self.ensure_removals_are_durable()?;
+        dropped.and(self.store().trim().await)
+    }
+
+    pub(super) async fn run_flushes(&self) {
+        // The log may not be synced, so no flush may see removals that are being replayed after its rows.
+        self.group.recovered().await.ok();
+        let mut failed = false;
+        while self.wait(&self.machine.flush_due, || failed || self.machine.flush_requested.get()).await {
+            match self.flush().await {
+                Err(cause) if !self.machine.closing.get() => {
+                    if !std::mem::replace(&mut failed, true) {
+                        tracing::error!("vgroup {} cannot flush, and keeps trying: {cause}", self.group.id());
+                    }
+                    self.pause(&self.machine.flush_due, RETRY_PERIOD).await;
+                }
+                _ => failed = false,
+            }
+        }
+    }
+
+    pub(super) async fn run_upkeep(&self) {
+        let (clock, mut was_failing) = (&self.site.resources.clock, false);
+        while self.wait(&self.upkeep_due, || self.upkeep_requested.get()).await {
+            self.upkeep_requested.set(false);
+            self.store().empty_trash().await;
+            self.store().tend_indexes().await;
+            let started_ms = clock.now_ms();
+            match self.trim_and_tidy().await {
+                Err(cause) if !self.machine.closing.get() => {
+                    if !std::mem::replace(&mut was_failing, true) {
+                        tracing::warn!("vgroup {} cannot tidy its files, and keeps trying: {cause}", self.group.id());
+                    }
+                    let worked =
+                        Duration::from_millis((clock.now_ms() - started_ms).max(0) as u64).min(WORK_COUNTED_MAX);
+                    self.pause(&self.upkeep_due, RETRY_PERIOD + worked * REST_PER_FAILED_WORK).await;
+                }
+                _ => was_failing = false,
+            }
+        }
+    }
+
+    /// Drops the children of supertables that the catalogue has dropped, as a write that was on its way may leave them.
+    async fn drop_orphans(&self) -> Result<()> {
+        let live: AHashSet<SupertableId> = self.store().database().supertables.values().map(|found| found.id).collect();
+        let last = self.last_supertable.get();
+        for supertable in self.store().supertables().into_iter().filter(|id| *id <= last && !live.contains(id)) {
+            self.mutate(Frame::new(&Mutation::DropChildren(supertable))).await?;
+        }
+        Ok(())
+    }
+
+    /// A full disk may fail the first, and need the second all the more.
+    async fn trim_and_tidy(&self) -> Result<()> {
+        let trimmed = self.trim().await;
+        self.ensure_removals_are_durable()?;
+        let released = self.group.release().await;
+        trimmed.and(self.store().tidy().await).and(released).inspect_err(|cause| self.group.note_damage(cause))
+    }
+
+    /// A rewrite makes a deletion final, so the deletion's entry must be too. It may not be if the log could not be
+    /// synced after its replay.
+    fn ensure_removals_are_durable(&self) -> Result<()> {
+        self.group.ensure_logged()
+    }
+
+    /// Only the leader decides this, so that all replicas drop the same tables at the same entry.
+    async fn drop_due_tables(&self) -> Result<()> {
+        if self.group.leading().is_none() {
+            return Ok(());
+        }
+        self.drop_orphans().await?;
+        loop {
+            let expired = self.store().expired_tables(EXPIRED_TABLES_PER_ENTRY);
+            if expired.is_empty() {
+                return Ok(());
+            }
+            self.mutate(Frame::new(&Mutation::DropTables(expired))).await?;
+        }
+    }
+
+    /// Whether there is work, as opposed to the vnode having closed.
+    async fn wait(&self, signal: &Signal, has_work: impl Fn() -> bool) -> bool {
+        signal.until(|| has_work() || self.machine.closing.get()).await;
+        !self.machine.closing.get()
+    }
+
+    async fn pause(&self, signal: &Signal, duration: Duration) {
+        timeout(&*self.site.resources.clock, duration, signal.until(|| self.machine.closing.get())).await;
+    }
+}
