@@ -1,0 +1,13 @@
+//! Several nodes as real processes: joining, failing, being rebuilt, and being driven by clients.
+
+#[path = "../support/mod.rs"]
+pub mod support;
+
+mod clients;
+mod failures;
+mod formats;
+mod joining;
+mod partition;
+mod rebuilding;
+mod transactions;
+mod writer;
