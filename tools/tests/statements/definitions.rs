@@ -106,7 +106,7 @@ fn wrong_definitions_are_refused_with_their_cause() {
         ("CREATE ROLE readers", 0x0100, "not supported"),
         ("CREATE TOPIC t AS SELECT * FROM diary", 0x0100, "topics are not supported"),
         ("CREATE STREAM s INTO t AS SELECT 1", 0x0100, "streams are not supported"),
-        ("DROP QNODE ON DNODE 2", 0x0100, "one node"),
+        ("DROP QNODE ON DNODE 2", 0x0100, "kind of node"),
         ("SHOW TABLES; SHOW STABLES", 0x2600, "one at a time"),
     ]);
     assert_eq!(demo.sql("SHOW TABLES"), json!([["diary"], ["tank_1"]]));
