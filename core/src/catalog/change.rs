@@ -191,12 +191,14 @@ impl Catalog {
             bail!(DATABASE_EXISTS, "database `{name}` exists already; add IF NOT EXISTS or choose another name");
         }
         let options = DatabaseOptions::new(given)?;
-        let cores = online.iter().map(|host| host.cores).sum::<u32>().clamp(1, limits::VGROUPS_MAX);
-        let count = given.iter().fold(cores, |count, option| match option {
+        let replicas = given.iter().rev().find_map(|option| option.replicas()).unwrap_or(1);
+        // One vnode for each core.
+        let cores: u32 = online.iter().map(|host| host.cores).sum();
+        let usual = (cores / replicas.max(1)).clamp(1, limits::VGROUPS_MAX);
+        let count = given.iter().fold(usual, |count, option| match option {
             DatabaseOption::Vgroups(given) => *given,
             _ => count,
         });
-        let replicas = given.iter().rev().find_map(|option| option.replicas()).unwrap_or(1);
         let vgroup = |(dnodes, position): (Vec<DnodeId>, u32)| Vgroup {
             id: VgroupId(self.last_vgroup.0 + 1 + position),
             first_hash: ((u64::from(position) << 32) / u64::from(count)) as u32,

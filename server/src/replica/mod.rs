@@ -50,7 +50,7 @@ use tidemill_raft::{
 use tidemill_storage::Resources;
 use tidemill_storage::log::Log;
 use transfer::Transfers;
-use writer::Job;
+use writer::{Job, Seal};
 
 pub const TICK: Duration = Duration::from_millis(100);
 /// How much of the log is read back at once.
@@ -135,6 +135,7 @@ struct State {
     writing_ticks: Option<u32>,
     /// Entries may count as durable that are not.
     has_put_off_syncs: bool,
+    seal: Seal,
     log_fault: Option<Error>,
     roll: Roll,
     transfers: Transfers,
@@ -212,6 +213,10 @@ impl Group {
         state.receipts.expire(self.site.now_ms());
         if state.closing.is_some() || state.is_alone() && !state.roll.wants_company {
             return;
+        }
+        if state.seal == Seal::Owed && state.writing_ticks.is_none() {
+            state.seal = Seal::Due;
+            self.changed.raise();
         }
         state.raft.tick();
         state.writing_ticks = state.writing_ticks.map(|ticks| ticks + 1);

@@ -11,7 +11,7 @@ use tidemill_raft::{
 use tidemill_storage::log::{self, Ballot, Log, Members, Milestone};
 use tidemill_storage::{damaged, spare};
 
-use super::{Group, Machine, Payloads, Receipts, Site, State, replica_id};
+use super::{Group, Machine, Payloads, Receipts, Seal, Site, State, replica_id};
 
 impl Group {
     /// Reads the log in `folder`. Its entries are applied once the replica runs and knows them to be committed.
@@ -82,6 +82,7 @@ impl Group {
             unwritten_bytes: 0,
             writing_ticks: None,
             has_put_off_syncs: log_fault.is_some(),
+            seal: Seal::Done,
             log_fault,
             roll: Default::default(),
             transfers: Default::default(),

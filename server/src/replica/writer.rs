@@ -27,7 +27,22 @@ pub(super) struct Job {
     snapshot: Option<Box<dyn Import>>,
 }
 
+/// A seal is one more write. A replica with company, which every acknowledgement waits for, leaves it to the next tick.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Seal {
+    Done,
+    Owed,
+    Due,
+}
+
 impl State {
+    /// Whether to seal the log now, after a round of writing.
+    fn take_seal(&mut self) -> bool {
+        let is_due = (self.is_alone() || self.seal == Seal::Due) && !self.has_due_job() && self.submitted.is_empty();
+        self.seal = if is_due { Seal::Done } else { Seal::Owed };
+        is_due
+    }
+
     /// Takes hold of the payloads before Raft can replace their entries.
     pub(super) fn prepare_job(&mut self, write: Write) {
         let (mut entries, mut payloads) = (Vec::new(), Vec::new());
@@ -67,7 +82,8 @@ impl Group {
         let mut synced_ms = clock.now_ms();
         loop {
             let period = self.sync_period(&self.state.borrow());
-            let has_work = self.until(|state| state.has_due_job() || self.sync_period(state) != period);
+            let has_work =
+                self.until(|state| state.has_due_job() || state.seal == Seal::Due || self.sync_period(state) != period);
             match period.filter(|_| !self.log.is_synced()) {
                 Some(period) => {
                     let waited = Duration::from_millis((clock.now_ms() - synced_ms).max(0) as u64);
@@ -93,15 +109,12 @@ impl Group {
             if sync_is_due {
                 synced_ms = clock.now_ms();
             }
-            if !self.state.borrow().has_due_job() && self.state.borrow().submitted.is_empty() {
+            if self.state.borrow_mut().take_seal() {
                 self.log.seal().await;
             }
-            let mut state = self.state.borrow_mut();
-            state.has_put_off_syncs &= !self.log.is_synced();
-            state.writing_ticks = None;
-            let must_rest = state.closing.is_some();
-            drop(state);
-            if must_rest {
+            self.state.borrow_mut().has_put_off_syncs &= !self.log.is_synced();
+            self.state.borrow_mut().writing_ticks = None;
+            if self.state.borrow().closing.is_some() {
                 // Lets `run` see that nothing is being written.
                 futures_lite::future::yield_now().await;
             }

@@ -19,7 +19,7 @@ fn a_change_is_seen_at_once_on_every_node() {
     cluster[1].sql("CREATE DATABASE d REPLICA 3");
     assert_eq!(
         cluster[2].sql("SELECT `vgroups`, `replica` FROM information_schema.ins_databases WHERE name = 'd'"),
-        json!([[6, 3]])
+        json!([[2, 3]])
     );
     cluster[2].sql("CREATE STABLE d.s (ts TIMESTAMP, c INT) TAGS (t INT)");
     for step in 0..12 {
