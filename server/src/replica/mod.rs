@@ -15,7 +15,6 @@
 //! | `transfer` | Serves replicas that lag, from the log's files or with a snapshot |
 
 mod applier;
-mod feed;
 mod machine;
 mod members;
 mod open;
@@ -31,7 +30,6 @@ use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::time::Duration;
 
-pub use feed::Feed;
 use futures_lite::FutureExt;
 pub use machine::{Bytes, Export, Import, Machine, Payload, downcast};
 use members::Roll;
@@ -345,7 +343,7 @@ impl Group {
         state.closing.clone().filter(|_| state.has_stopped)
     }
 
-    /// Lets go of as much of the log as the machine has made durable and no member or reader needs.
+    /// Lets go of as much of the log as the machine has made durable and no member needs.
     pub async fn release(&self) -> Result<()> {
         let Some(last) = self.releasable() else { return Ok(()) };
         self.state.borrow_mut().raft.compact(last);
@@ -374,11 +372,7 @@ impl Group {
         } else {
             needed.max(within(1).min(state.raft.compactable())).max(within(LIVE_FACTOR))
         };
-        let unread = match self.machine.retained_bytes() {
-            0 => durable,
-            bytes => LogIndex(self.log.base_within(bytes).0),
-        };
-        Some(durable.min(allowed).min(unread)).filter(|&last| last > state.released)
+        Some(durable.min(allowed)).filter(|&last| last > state.released)
     }
 
     /// Fails if a change that has been applied might not survive a power cut, for a fault of the log.
