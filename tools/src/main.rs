@@ -22,7 +22,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run a node.
-    Serve(serve::Arguments),
+    Serve(Box<serve::Arguments>),
     /// Run SQL, interactively or from a script.
     Sql(shell::Arguments),
     /// Generate load and measure how fast it is taken in.
@@ -35,7 +35,7 @@ type Failure = Box<dyn std::error::Error + Send + Sync>;
 
 fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
-        Command::Serve(arguments) => serve::run(arguments),
+        Command::Serve(arguments) => serve::run(*arguments),
         Command::Sql(arguments) => shell::run(arguments),
         Command::Bench(arguments) => tidemill_bench::run(*arguments).map(|()| ExitCode::SUCCESS),
         Command::Check(arguments) => check::run(arguments),

@@ -53,6 +53,8 @@ impl Model for Rows {
     }
 }
 
+type Answer = Result<Call, Setback>;
+
 struct Request {
     call: Call,
     began: i64,
@@ -60,7 +62,7 @@ struct Request {
     tries: u32,
     doubt_since_ms: Option<i64>,
     /// The round and the time at which the try that is under way began, and where its answer comes.
-    trying: Option<(u32, i64, flume::Receiver<Result<Call, Setback>>)>,
+    trying: Option<(u32, i64, flume::Receiver<Answer>)>,
     next_machine: usize,
 }
 

@@ -64,7 +64,7 @@ impl World {
         }
         let mut safety = Safety::default();
         safety.membership = Membership::of_voters(founders.iter().map(|&dnode| replica_id(dnode, 0)));
-        let (database, seen) = (Rc::new(Arc::new(database).into()), vec![Weak::new(); machines.len()]);
+        let (database, seen) = (Rc::new(Arc::new(database).into()), machines.iter().map(|_| Weak::new()).collect());
         let (wires, clients, tally) = Default::default();
         Self { rng, round: 0, clock, machines, wires, database, is_moving: false, clients, safety, tally, seen }
     }
