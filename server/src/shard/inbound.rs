@@ -53,6 +53,8 @@ impl Shard {
         address: SocketAddr,
     ) {
         match self.common.doorkeeper.answer(socket, header, address, self.clock()).await {
+            // A node may greet itself as its own seed, but has nothing to ask. So a single node serves no link at all.
+            Ok(Visitor::Member(greeting)) if greeting.card.dnode == self.dnode() => {}
             Ok(Visitor::Member(greeting)) => {
                 let inbound = Rc::new(Inbound { shard: self, outbox: Outbox::default(), calls: RefCell::default() });
                 spawn(Queue::Commit, inbound.run(greeting)).detach();
