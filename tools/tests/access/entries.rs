@@ -10,15 +10,14 @@ use serde_json::{Value as Json, json};
 use tidemill_core::frame::{self, Frame, HEADER_BYTES};
 use tidemill_core::{Batch, Code, DataType, Values, varint};
 use tidemill_net::credentials::Credentials;
-use tidemill_net::driver::{Outcome, Prepared};
-use tidemill_net::native::{Insert, Reply, Request, Statement, TableRows};
+use tidemill_net::native::{self, Insert, Locate, Reply, Request, Statement, TableRows};
 use tidemill_net::prometheus::{self, Sample};
 use tidemill_net::ws::{bind, block};
 use tungstenite::{Message, WebSocket};
 
 use self::Need::{CreateDb, Owner, Read as Reading, Root, Write as Writing};
 use crate::support::Server;
-use crate::{PASSWORD, Visitor, driver, lines, open, server_with_farm};
+use crate::{PASSWORD, Visitor, lines, open, server_with_farm};
 
 /// A user without any right.
 const STRANGER: &str = "stranger";
@@ -76,6 +75,7 @@ fn state(server: &Server) -> Vec<Json> {
         format!("SELECT table_name, db_name, col_name FROM information_schema.ins_columns {of_users} 1, 2, 3"),
         format!("SELECT table_name, tag_value FROM information_schema.ins_tags {of_users} 1, 2"),
         "SELECT index_name FROM information_schema.ins_indexes UNION ALL SELECT query_sql FROM information_schema.ins_views".to_owned(),
+        "SELECT id, endpoint FROM information_schema.ins_dnodes".to_owned(),
         "SHOW USERS".to_owned(),
         "SHOW USER PRIVILEGES".to_owned(),
         "SELECT (count(*) + sum(flow)) FROM farm.pumps UNION ALL SELECT (count(*) + sum(n)) FROM farm.notes ORDER BY 1".to_owned(),
@@ -177,6 +177,7 @@ fn every_statement() {
         (Root, "GRANT ALL ON *.* TO ada"),
         (Root, "REVOKE READ ON *.* FROM ada"),
         (Root, "DROP USER ada"),
+        (Root, "BALANCE VGROUP LEADER"),
     ] {
         check(&server, sql, need, |login| http(&server, login, "POST", "/rest/sql", sql.as_bytes()));
     }
@@ -201,6 +202,21 @@ fn every_statement() {
     for sql in ["ALTER USER ada SYSINFO 1", "ALTER USER root PASS 'Another-one2'", "KILL QUERY '1:1'"] {
         ada.is_denied(sql);
     }
+
+    // One node cannot carry these out even for root, so only their refusal is tried.
+    server.sql("GRANT ALL ON *.* TO ada");
+    let before = state(&server);
+    for sql in [
+        &format!("CREATE DNODE '127.0.0.1:{}'", server.line_port()),
+        "DROP DNODE 1",
+        "RESTORE DNODE 1",
+        "CREATE MNODE ON DNODE 1",
+        "DROP MNODE ON DNODE 1",
+        "REDISTRIBUTE VGROUP 1 DNODE 1",
+    ] {
+        ada.is_denied(sql);
+    }
+    assert_eq!(state(&server), before);
 }
 
 #[test]
@@ -265,31 +281,31 @@ fn every_native_request() {
         ("statement", Writing, sql("INSERT INTO farm.notes VALUES (6, 6)")),
         ("columns", Writing, Request::Insert(insert(None, "notes").into())),
         ("columns for a new child", Writing, Request::Insert(insert(Some("pumps"), "new").into())),
+        ("columns for a leader", Writing, Request::InsertAtLeader(insert(None, "n1").into())),
         ("lines", Writing, Request::WriteLines(lines("farm", "m v=1").into())),
     ] {
-        let attempt = |login: Login| {
-            let Some(login) = login else { return first_reply(open(server.port(), ""), &request) };
-            let prepared = match &request {
-                Request::Sql(statement) => Prepared::sql(&statement.sql),
-                Request::Insert(insert) => Prepared::insert(Insert::clone(insert)),
-                Request::WriteLines(lines) => Prepared::lines(*lines.clone()),
-                _ => unreachable!("the table has no other"),
-            };
-            let sent =
-                driver(&server, &login.user, &login.password).and_then(|mut client| match client.send(&prepared?)? {
-                    Outcome::Rows(rows) => rows.gather().map(drop),
-                    Outcome::Written(mut written) => {
-                        written.first_refusals.pop().map_or(Ok(()), |line| Err(line.error))
-                    }
-                    Outcome::Affected(_) => Ok(()),
-                });
-            sent.or_else(|error| by_code(error.code.0.into(), error))
-        };
-        check(&server, name, need, attempt);
+        check(&server, name, need, |login| ask_natively(&server, login, &request));
     }
+
+    // Any right in a database lets its user ask where the leaders are.
+    let locate = Request::Locate(Locate { database: Some("farm".into()) }.into());
+    let [right, wrong] = [PASSWORD, "Wrong-guess3"].map(|password| Credentials::new(STRANGER, password));
+    let refusals = [None, Some(&wrong), Some(&right)].map(|login| ask_natively(&server, login, &locate));
+    assert_eq!(refusals, [Refused::NoLogin, Refused::WrongLogin, Refused::NotPermitted].map(Err));
+    server.sql(&format!("GRANT WRITE ON farm.notes TO {STRANGER}"));
+    assert_eq!(ask_natively(&server, Some(&right), &locate), Ok(()));
 }
 
-fn first_reply(mut stream: TcpStream, request: &Request) -> Verdict {
+fn ask_natively(server: &Server, login: Login, request: &Request) -> Verdict {
+    let mut stream = open(server.port(), "");
+    if let Some(Credentials { user, password }) = login.cloned() {
+        let login = native::Login { version: native::PROTOCOL_VERSION, user, password, database: None, zone: None };
+        first_reply(&mut stream, &Request::Login(login.into()))?;
+    }
+    first_reply(&mut stream, request)
+}
+
+fn first_reply(stream: &mut TcpStream, request: &Request) -> Verdict {
     stream.write_all(Frame::new(request).as_bytes()).unwrap();
     let mut header = [0; HEADER_BYTES];
     stream.read_exact(&mut header).unwrap();
@@ -297,6 +313,7 @@ fn first_reply(mut stream: TcpStream, request: &Request) -> Verdict {
     stream.read_exact(&mut body).unwrap();
     match Frame::<Reply>::verify_copy(&[&header[..], &body].concat()).unwrap().to_message() {
         Reply::Failed(error) => by_code(error.code.0.into(), error),
+        Reply::Written(written) if written.refused_lines > 0 => Err(Refused::Otherwise(format!("{written:?}"))),
         _ => Ok(()),
     }
 }
