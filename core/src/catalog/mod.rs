@@ -204,6 +204,11 @@ impl Database {
         })
     }
 
+    /// Whether anything follows the logs of its vgroups, which are then kept beyond what the replicas need.
+    pub fn has_log_readers(&self) -> bool {
+        false
+    }
+
     pub fn supertable_by_id(&self, id: SupertableId) -> Option<&Arc<Supertable>> {
         self.supertables.values().find(|supertable| supertable.id == id)
     }

@@ -53,6 +53,8 @@ pub struct DatabaseOptions {
     pub cache_size_mib: u32,
     pub wal_level: u32,
     pub wal_fsync_period_ms: u32,
+    /// How much of each vnode's log is kept for its readers. 0 stands for the default.
+    pub wal_retention_kib: u32,
     /// How many segments of like size start a merge.
     pub stt_trigger: u32,
     pub single_stable: bool,
@@ -72,6 +74,7 @@ impl Default for DatabaseOptions {
             cache_size_mib: 1,
             wal_level: 2,
             wal_fsync_period_ms: 0,
+            wal_retention_kib: 0,
             stt_trigger: 8,
             single_stable: false,
         }
@@ -96,6 +99,7 @@ pub enum DatabaseOption {
     SttTrigger(u32),
     SingleStable(bool),
     Replicas(u32),
+    WalRetentionKib(u32),
 }
 
 impl DatabaseOption {
@@ -149,6 +153,7 @@ impl DatabaseOptions {
                 DatabaseOption::WalFsyncPeriodMs(period) => {
                     self.wal_fsync_period_ms = within("WAL_FSYNC_PERIOD", period, 0..=180_000)?;
                 }
+                DatabaseOption::WalRetentionKib(size) => self.wal_retention_kib = size,
                 DatabaseOption::SttTrigger(count) => self.stt_trigger = within("STT_TRIGGER", count, 1..=16)?,
                 DatabaseOption::SingleStable(single) => self.single_stable = single,
                 // This one is a matter of placement.
@@ -168,6 +173,10 @@ impl DatabaseOptions {
             bail!(BAD_DATABASE_OPTION, "MINROWS ({}) must not exceed MAXROWS ({})", self.min_rows, self.max_rows);
         }
         Ok(self)
+    }
+
+    pub fn wal_retention_bytes(&self) -> u64 {
+        if self.wal_retention_kib == 0 { 1 << 30 } else { u64::from(self.wal_retention_kib) << 10 }
     }
 
     /// The oldest timestamp that belongs on `tier` or a faster one.

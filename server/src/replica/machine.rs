@@ -70,6 +70,11 @@ pub trait Machine {
     /// Makes room between entries that come from the log, which nothing has held back.
     async fn relieve(&self) {}
 
+    /// How much of the log to keep for those who [follow](super::Feed) it.
+    fn retained_bytes(&self) -> u64 {
+        0
+    }
+
     /// How long a group's only replica may leave such an entry unsynced. `None` is until the log's file is full.
     fn sync_period(&self, _: Option<&Payload>) -> Option<Duration> {
         Some(Duration::ZERO)

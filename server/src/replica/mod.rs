@@ -15,6 +15,7 @@
 //! | `transfer` | Serves replicas that lag, from the log's files or with a snapshot |
 
 mod applier;
+mod feed;
 mod machine;
 mod members;
 mod open;
@@ -30,6 +31,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::time::Duration;
 
+pub use feed::Feed;
 use futures_lite::FutureExt;
 pub use machine::{Bytes, Export, Import, Machine, Payload, downcast};
 use members::Roll;
@@ -343,7 +345,7 @@ impl Group {
         state.closing.clone().filter(|_| state.has_stopped)
     }
 
-    /// Lets go of as much of the log as the machine has made durable and no member needs.
+    /// Lets go of as much of the log as the machine has made durable and no member or reader needs.
     pub async fn release(&self) -> Result<()> {
         let Some(last) = self.releasable() else { return Ok(()) };
         self.state.borrow_mut().raft.compact(last);
@@ -372,7 +374,11 @@ impl Group {
         } else {
             needed.max(within(1).min(state.raft.compactable())).max(within(LIVE_FACTOR))
         };
-        Some(durable.min(allowed)).filter(|&last| last > state.released)
+        let unread = match self.machine.retained_bytes() {
+            0 => durable,
+            bytes => LogIndex(self.log.base_within(bytes).0),
+        };
+        Some(durable.min(allowed).min(unread)).filter(|&last| last > state.released)
     }
 
     /// Fails if a change that has been applied might not survive a power cut, for a fault of the log.

@@ -58,7 +58,7 @@ impl Group {
         let vote = Vote { term: Term(ballot.term.0), candidate: ballot.candidate.map(ReplicaId) };
         let applied = base.last.index;
         let mut stored = Stored { vote, base, entries, applied };
-        if !was_alone {
+        if !was_alone || machine.retained_bytes() > 0 {
             extend_backwards(&mut stored, log.recover_retained(milestone.index, entry_of).await);
         }
         let has_history = applied > LogIndex(0);

@@ -157,6 +157,11 @@ impl Machine for VnodeMachine {
         outcome
     }
 
+    fn retained_bytes(&self) -> u64 {
+        let database = self.store.database();
+        if database.has_log_readers() { database.options.wal_retention_bytes() } else { 0 }
+    }
+
     fn export(&self) -> Box<dyn Export> {
         Box::new(self.store.export())
     }

@@ -87,6 +87,11 @@ impl Places {
 }
 
 impl Log {
+    /// The entries after this one can be read.
+    pub fn base(&self) -> LogIndex {
+        self.places.borrow().base
+    }
+
     /// The payloads from `first` on: at least one, at most to `last`, and about `bytes`. The error is retryable if the entries were
     /// released or replaced meanwhile.
     pub async fn read(&self, first: LogIndex, last: LogIndex, bytes: u64) -> Result<Vec<AlignedVec>> {
