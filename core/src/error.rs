@@ -101,6 +101,10 @@ impl Code {
     pub const NO_SUCH_FUNCTION: Self = Self(0x0374);
     pub const DATABASE_EXISTS: Self = Self(0x0381);
     pub const NO_SUCH_DATABASE: Self = Self(0x0388);
+    pub const TOPIC_EXISTS: Self = Self(0x03E0);
+    pub const NO_SUCH_TOPIC: Self = Self(0x03E1);
+    pub const TOPIC_IN_USE: Self = Self(0x03EB);
+    pub const GROUP_IN_USE: Self = Self(0x03EC);
     pub const TABLE_EXISTS: Self = Self(0x0603);
     pub const TIMESTAMP_OUT_OF_RANGE: Self = Self(0x060B);
     /// A table id that was dropped after the sender looked it up. Nothing was applied: look it up again.
@@ -125,6 +129,7 @@ impl Code {
     pub const BAD_DATABASE_OPTION: Self = Self(0x2619);
     pub const BAD_TABLE_OPTION: Self = Self(0x261A);
     pub const JSON_BESIDE_OTHER_TAGS: Self = Self(0x2633);
+    pub const BAD_TOPIC: Self = Self(0x2639);
     pub const BAD_FILL_RANGE: Self = Self(0x263B);
     pub const DUPLICATE_COLUMN: Self = Self(0x263C);
     pub const TAGS_TOO_WIDE: Self = Self(0x263D);

@@ -9,6 +9,7 @@ use tidemill_core::mutation::Applied;
 use tidemill_core::scan::VnodeStatus;
 use tidemill_core::table::TableMeta;
 use tidemill_core::{DnodeId, Error, TableId, VgroupId, error};
+use tidemill_sql::topic::{GroupReply, GroupRequest, LogReply, LogRequest};
 use tidemill_sql::{ClusterStatus, DnodeStatus, Maintenance, RunningQuery};
 
 use crate::peer::Card;
@@ -31,6 +32,7 @@ pub enum OfLeader {
     /// Where the voters are, unless the membership is changing.
     Voters,
     HandOver(DnodeId),
+    ReadLog(Box<LogRequest>),
 }
 
 #[derive(Debug, Clone, Archive, Serialize, Deserialize)]
@@ -48,6 +50,7 @@ pub enum OfMnode {
     Survey,
     /// The id for a new data folder at this endpoint.
     Admit(String),
+    Groups(Box<GroupRequest>),
 }
 
 #[derive(Debug, Clone, Archive, Serialize, Deserialize)]
@@ -106,6 +109,8 @@ pub enum Reply {
     Queries(Vec<RunningQuery>),
     Killed(bool),
     Setback(Setback),
+    Log(Box<LogReply>),
+    Groups(Box<GroupReply>),
 }
 
 impl Message for Request {

@@ -15,6 +15,7 @@ use tidemill_core::table::TableMeta;
 use tidemill_core::{Batch, Column, DnodeId, Result, TableId, TimeRange, VgroupId};
 
 use crate::Fragment;
+use crate::topic::{GroupReply, GroupRequest, LogReply, LogRequest};
 
 /// Batches that are computed as they are asked for. Dropping the stream cancels the work behind it.
 pub type BatchStream = LocalBoxStream<'static, Result<Batch>>;
@@ -41,6 +42,12 @@ pub trait Cluster {
 
     /// Looks up child, normal and virtual tables in the vgroup that owns their names.
     async fn find_tables(&self, vgroup: VgroupId, names: Vec<String>) -> Result<Vec<Option<(TableId, TableMeta)>>>;
+
+    /// Asks the vgroup's leader, on behalf of a consumer.
+    async fn read_log(&self, vgroup: VgroupId, request: LogRequest) -> Result<LogReply>;
+
+    /// Asks the leading mnode, which keeps the consumer groups.
+    async fn ask_groups(&self, request: GroupRequest) -> Result<GroupReply>;
 
     /// Returns once the mutation is logged and applied.
     async fn mutate(&self, vgroup: VgroupId, mutation: Frame<Mutation>) -> Result<Applied>;

@@ -18,6 +18,7 @@ mod session;
 mod show;
 pub mod system;
 pub mod time;
+pub mod topic;
 mod write;
 
 pub use backend::{

@@ -80,6 +80,7 @@ impl Session {
             Statement::InsertQuery(target, query) => return self.insert_query(sql, &target, &query).await,
             Statement::Delete { table, filter } => return self.delete(sql, &table, filter.as_ref()).await,
             Statement::Define(definition) => self.define_and_forget(sql, definition, &mut warnings).await?,
+            Statement::Topic(statement) => self.define_topic(sql, statement).await?,
             Statement::Account(statement) => self.administer(sql, statement, &mut warnings).await?,
             Statement::Cluster(statement) => self.manage(statement, &mut warnings).await?,
             Statement::Maintain(maintain) => self.maintain(sql, maintain, &mut warnings).await?,

@@ -78,6 +78,7 @@ pub enum CatalogChange {
         vgroup: VgroupId,
         dnodes: Vec<DnodeId>,
     },
+    Topic(super::topic::TopicChange),
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Archive, Serialize, Deserialize)]
@@ -177,6 +178,7 @@ impl Catalog {
                 None if if_exists => return Ok(None),
                 None => bail!(NO_SUCH_TABLE, "view `{name}` does not exist; SHOW VIEWS lists those that do"),
             },
+            Topic(change) => return Ok(self.plan_topics(change, now_ms)?.map(Record::Topic)),
             Account(change) => return Ok(self.plan_accounts(change, now_ms)?.map(Record::Account)),
             Nodes(change) => {
                 return self.plan_nodes(change, now_ms, &Vec::from_iter(online.iter().map(|host| host.id)));
@@ -210,6 +212,7 @@ impl Catalog {
             vgroups: self.place(count, replicas, online)?.into_iter().zip(0..).map(vgroup).collect(),
             supertables: Default::default(),
             views: Default::default(),
+            topics: Default::default(),
         })
     }
 

@@ -8,6 +8,7 @@ mod change;
 mod nodes;
 mod options;
 mod placement;
+pub mod topic;
 mod transaction;
 
 use std::collections::BTreeMap;
@@ -50,6 +51,9 @@ pub struct Database {
     pub vgroups: Vec<Vgroup>,
     pub supertables: BTreeMap<String, Arc<Supertable>>,
     pub views: BTreeMap<String, View>,
+    /// By id.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub topics: BTreeMap<u64, Arc<topic::Topic>>,
 }
 
 /// A shard of a database. It owns the tables whose names hash from `first_hash` up to the next vgroup's.
@@ -102,6 +106,7 @@ pub enum Record {
     PutView { database: String, name: String, view: View },
     DropView { database: String, name: String },
     Account(account::AccountRecord),
+    Topic(topic::TopicRecord),
     Place { database: String, options: DatabaseOptions, placements: Vec<Placement> },
     PutDnode { id: DnodeId, dnode: Dnode },
     DropDnode { id: DnodeId },
@@ -130,13 +135,14 @@ impl Catalog {
         vgroup <= self.last_vgroup && self.placement(vgroup).is_empty() && prepared.all(|new| new.id != vgroup)
     }
 
-    /// Whether the two agree on all but supertables and views, and the transactions that change those.
+    /// Whether the two agree on all but supertables, views and offsets, and the transactions that change those.
     pub fn differs_only_in_schemas(&self, other: &Self) -> bool {
         let bare = |catalog: &Self| {
             let mut bare = Self { version: 0, last_id: 0, ..catalog.clone() };
             bare.transactions.retain(|transaction| !matches!(*transaction.record, Record::PutSupertable { .. }));
             for database in bare.databases.values_mut().map(Arc::make_mut) {
                 (database.supertables, database.views) = Default::default();
+                database.topics.values_mut().for_each(|topic| Arc::make_mut(topic).groups.clear());
             }
             bare
         };
@@ -169,6 +175,7 @@ impl Catalog {
             Record::DropSupertable { database, name } => drop(self.edit(&database).supertables.remove(&name)),
             Record::PutView { database, name, view } => drop(self.edit(&database).views.insert(name, view)),
             Record::DropView { database, name } => drop(self.edit(&database).views.remove(&name)),
+            Record::Topic(record) => self.apply_to_topics(record),
             Record::Account(record) => self.apply_to_accounts(record),
             Record::Place { database, options, placements } => {
                 let (database, mut placements) = (self.edit(&database), BTreeMap::from_iter(placements));
@@ -206,7 +213,7 @@ impl Database {
 
     /// Whether anything follows the logs of its vgroups, which are then kept beyond what the replicas need.
     pub fn has_log_readers(&self) -> bool {
-        false
+        !self.topics.is_empty()
     }
 
     pub fn supertable_by_id(&self, id: SupertableId) -> Option<&Arc<Supertable>> {

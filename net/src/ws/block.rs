@@ -53,7 +53,7 @@ fn patch(out: &mut [u8], at: usize, number: usize) {
     out[at..at + 4].copy_from_slice(&(number as u32).to_le_bytes());
 }
 
-fn width(data_type: DataType) -> [u8; 4] {
+pub(super) fn width(data_type: DataType) -> [u8; 4] {
     let own = data_type.width();
     match data_type {
         DataType::Decimal { precision, scale } => [scale, precision, 0, own as u8],

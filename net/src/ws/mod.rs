@@ -9,6 +9,7 @@ pub mod reply;
 pub mod request;
 #[cfg(test)]
 mod tests;
+pub mod tmq;
 mod types;
 
 use tidemill_core::{Column, DataType};

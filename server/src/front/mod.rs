@@ -4,6 +4,7 @@
 //! and gives back its memory.
 
 mod connection;
+mod consumer;
 mod http;
 mod line_port;
 mod login;
@@ -13,6 +14,7 @@ mod placement;
 mod queries;
 mod schemaless;
 mod throttle;
+mod tmq;
 mod websocket;
 mod ws;
 

@@ -3,6 +3,7 @@
 //! Invariant: changes are planned one at a time, each against the version that it will follow. A change is acknowledged
 //! only once a majority of the mnodes has it and every node has adopted it, or has let its lease run out.
 
+mod groups;
 mod machine;
 mod roster;
 mod transactions;
@@ -36,6 +37,7 @@ pub struct Mnode {
     group: Rc<Group>,
     machine: Rc<CatalogMachine>,
     roster: Roster,
+    consumers: groups::Groups,
     /// For planning and logging.
     turn: Turn,
     /// The transactions that a task of this mnode is finishing.
@@ -49,8 +51,8 @@ impl Mnode {
         let machine = Rc::new(CatalogMachine::open(site.resources.clone()).await?);
         let folder = catalog_files::log_folder(&site.resources.settings);
         let group = Group::open(site.clone(), VgroupId::MNODE, folder, machine.clone()).await?;
-        let (roster, turn, finishing, finished, is_resuming) = Default::default();
-        Ok(Rc::new(Self { site, group, machine, roster, turn, finishing, finished, is_resuming }))
+        let (roster, consumers, turn, finishing, finished, is_resuming) = Default::default();
+        Ok(Rc::new(Self { site, group, machine, roster, consumers, turn, finishing, finished, is_resuming }))
     }
 
     /// Each ends once the group is closed.
@@ -106,6 +108,9 @@ impl Mnode {
             OfMnode::Change(change, attempt) => self.change(shard, *change, attempt.ticket).await?,
             OfMnode::Report(status, version) => self.hear(shard, *status, version)?,
             OfMnode::Admit(endpoint) => return Ok(self.admit(&endpoint).await?),
+            OfMnode::Groups(request) => {
+                return Ok(Reply::Groups(self.consumers.answer(*request, &self.catalog(), self.site.now_ms())?.into()));
+            }
             OfMnode::Survey => {
                 self.await_roll_call(false).await;
                 let transactions = self.finishing.borrow().values().cloned().collect();

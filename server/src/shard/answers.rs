@@ -34,6 +34,7 @@ impl Shard {
                 };
                 Reply::Tables(names.iter().map(find).collect())
             }
+            OfLeader::ReadLog(request) => Reply::Log(self.read_log(id, *request).await?.into()),
             OfLeader::Voters => Reply::Voters(group.settled_voters()),
             OfLeader::HandOver(to) => {
                 if to != self.dnode() {

@@ -14,6 +14,7 @@ use tidemill_core::runtime::timeout;
 use tidemill_core::scan::VnodeStatus;
 use tidemill_core::table::TableMeta;
 use tidemill_core::{DnodeId, Result, TableId, VgroupId, bail};
+use tidemill_sql::topic::{GroupReply, GroupRequest, LogReply, LogRequest};
 use tidemill_sql::{BatchStream, Cluster, ClusterStatus, DnodeStatus, Fragment, Maintenance, NodeInfo, RunningQuery};
 
 use super::{PATIENCE, Shard};
@@ -119,6 +120,22 @@ impl Cluster for ShardCluster {
         let request = |_| Request::Leader(vgroup, OfLeader::FindTables(names.clone()));
         match self.0.ask_leader(vgroup, PATIENCE, request).await? {
             Reply::Tables(tables) => Ok(tables),
+            other => Err(other.unexpected()),
+        }
+    }
+
+    async fn read_log(&self, vgroup: VgroupId, request: LogRequest) -> Result<LogReply> {
+        let request = |_| Request::Leader(vgroup, OfLeader::ReadLog(request.clone().into()));
+        match self.0.ask_leader(vgroup, PATIENCE, request).await? {
+            Reply::Log(reply) => Ok(*reply),
+            other => Err(other.unexpected()),
+        }
+    }
+
+    async fn ask_groups(&self, request: GroupRequest) -> Result<GroupReply> {
+        let request = |_| Request::Mnode(OfMnode::Groups(request.clone().into()));
+        match self.0.ask_leader(VgroupId::MNODE, PATIENCE, request).await? {
+            Reply::Groups(reply) => Ok(*reply),
             other => Err(other.unexpected()),
         }
     }

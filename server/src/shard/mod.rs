@@ -9,6 +9,7 @@ mod load;
 mod replicas;
 mod router;
 mod steward;
+mod topics;
 
 use std::cell::{Cell, RefCell};
 use std::net::TcpListener;

@@ -73,7 +73,10 @@ impl Session {
             GrantTarget::Database(name) => Object::Database(self.user_database(Some(&name.text))?.id),
             GrantTarget::Topic(name) => {
                 tidemill_core::schema::check_table_name(&name.text)?;
-                warnings.push("the grant is stored, but has no effect while Tidemill has no topics".to_owned());
+                if self.cluster.catalog().topic(&name.text).is_err() {
+                    warnings
+                        .push(format!("the grant is stored, but has no effect until there is a topic `{}`", name.text));
+                }
                 Object::Topic(name.text.clone())
             }
             GrantTarget::Table(name) => {

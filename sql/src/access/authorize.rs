@@ -35,6 +35,8 @@ impl Session {
             Statement::Query(_) | Statement::Explain(_) | Statement::Insert(_) | Statement::InsertQuery(..) => {}
             // Finding the name needs some right on it.
             Statement::Describe(_) | Statement::Use(_) => {}
+            // Judged once its database is known.
+            Statement::Topic(_) => {}
             Statement::SetTimeZone(_) | Statement::ResetQueryCache => {}
             Statement::Delete { table, .. } => match self.relation(table).await? {
                 Relation::Super(database, supertable) => {

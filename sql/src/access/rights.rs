@@ -297,6 +297,28 @@ impl Rights {
             || self.grants().any(|grant| grant.privilege == privilege && is_it(&grant.object))
     }
 
+    // Topics. A grant on one shows its rows, whatever the user's rights on its tables.
+
+    pub(crate) fn require_topic(&self, database: &Database, topic: &str) -> Result<()> {
+        let is_it = |grant: &Grant| matches!(&grant.object, Object::Topic(name) if name == topic);
+        if !self.owns(database) && !self.grants().any(is_it) {
+            let (user, topic) = (&self.user, quoted_name(topic));
+            bail!(NOT_PERMITTED, "permission denied: user `{user}` needs SUBSCRIBE on {topic}; ask root to GRANT it");
+        }
+        Ok(())
+    }
+
+    pub(crate) fn require_topic_change(&self, database: &Database) -> Result<()> {
+        if !self.owns(database) {
+            bail!(
+                NOT_PERMITTED,
+                "permission denied: only root or its creator may change the topics of `{}`",
+                database.name
+            );
+        }
+        Ok(())
+    }
+
     // Refusals.
 
     fn grants(&self) -> impl Iterator<Item = &Grant> {

@@ -6,6 +6,7 @@ mod account;
 mod expr;
 mod query;
 mod statement;
+mod topic;
 
 pub use account::{AccountStatement, GrantClause, GrantTarget, Password, UserSettings};
 pub use expr::{ArithmeticOp, Call, Case, ColumnRef, CompareOp, Expr, ExprKind, Literal, PatternOp};
@@ -18,6 +19,7 @@ pub use statement::{
     Maintain, Name, Setting, Show, SourceColumn, Statement, TableWord, Using, ValuesAt, Work,
 };
 use tidemill_core::Error;
+pub use topic::{TopicSource, TopicStatement};
 
 /// A stretch of a statement's text, in bytes. All spans are equal, so that trees compare by what they say.
 #[derive(Debug, Clone, Copy, Default, Eq)]

@@ -14,6 +14,7 @@ pub enum Statement {
     Delete { table: TableName, filter: Option<Expr> },
     Define(Definition),
     Account(super::AccountStatement),
+    Topic(super::TopicStatement),
     Cluster(ClusterStatement),
     Describe(TableName),
     Show(Show),

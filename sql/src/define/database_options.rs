@@ -11,7 +11,7 @@ use crate::names::suggestion;
 
 type Reader = fn(&Setting) -> Result<DatabaseOption>;
 
-const EFFECTIVE: [(&str, Reader); 16] = [
+const EFFECTIVE: [(&str, Reader); 17] = [
     ("PRECISION", |setting| setting.choice(Precision::from_name, "'ms', 'us' or 'ns'").map(DatabaseOption::Precision)),
     ("KEEP", keep),
     ("DURATION", |setting| minutes(setting, setting.only()?).map(DatabaseOption::DurationMinutes)),
@@ -30,6 +30,7 @@ const EFFECTIVE: [(&str, Reader); 16] = [
     ("CACHESIZE", |setting| setting.count().map(DatabaseOption::CacheSizeMib)),
     ("WAL_LEVEL", |setting| setting.count().map(DatabaseOption::WalLevel)),
     ("WAL_FSYNC_PERIOD", |setting| setting.count().map(DatabaseOption::WalFsyncPeriodMs)),
+    ("WAL_RETENTION_SIZE", |setting| setting.count().map(DatabaseOption::WalRetentionKib)),
     ("STT_TRIGGER", |setting| setting.count().map(DatabaseOption::SttTrigger)),
     ("SINGLE_STABLE", |setting| setting.integer(0..=1).map(|flag| DatabaseOption::SingleStable(flag == 1))),
 ];
@@ -38,10 +39,7 @@ const EFFECTIVE: [(&str, Reader); 16] = [
 const INEFFECTIVE: [(&[&str], &str); 10] = [
     (&["PAGES", "PAGESIZE", "TSDB_PAGESIZE"], "storage is not paged"),
     (&["TABLE_PREFIX", "TABLE_SUFFIX"], "a table is placed by its whole name"),
-    (
-        &["WAL_RETENTION_PERIOD", "WAL_RETENTION_SIZE"],
-        "the log is kept only until every replica has it, and its rows are in files",
-    ),
+    (&["WAL_RETENTION_PERIOD"], "the log is kept for its readers by size, up to WAL_RETENTION_SIZE"),
     (&["WAL_ROLL_PERIOD", "WAL_SEGMENT_SIZE"], "the log chooses its own segments"),
     (&["KEEP_TIME_OFFSET"], "expired data goes at any hour"),
     (&["COMPACT_INTERVAL", "COMPACT_TIME_RANGE", "COMPACT_TIME_OFFSET"], "compaction runs whenever it is needed"),
@@ -80,6 +78,10 @@ fn read_one(setting: &Setting, warnings: &mut Vec<String>) -> Result<Option<Data
         ("WAL_LEVEL", _) if setting.count()? == 0 => {
             warn(warnings, "WAL_LEVEL 0 is taken as 1: the log is always written".to_owned());
             Ok(Some(DatabaseOption::WalLevel(1)))
+        }
+        ("WAL_RETENTION_SIZE", _) if setting.count().is_err() => {
+            warn(warnings, format!("WAL_RETENTION_SIZE has no effect unless it is 0 to {} KiB", u32::MAX));
+            Ok(None)
         }
         (_, Some((_, read))) => read(setting).map(Some),
         // This one promises safety, so a warning is not enough.

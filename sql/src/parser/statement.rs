@@ -29,6 +29,8 @@ impl Parser<'_> {
         } else if self.eat("DELETE") {
             self.expect("FROM")?;
             Ok(Statement::Delete { table: self.table_name()?, filter: self.after("WHERE", Self::expr)? })
+        } else if let Some(statement) = self.topic_statement()? {
+            Ok(Statement::Topic(statement))
         } else if let Some(statement) = self.account_statement()? {
             Ok(Statement::Account(statement))
         } else if let Some(statement) = self.cluster_statement()? {

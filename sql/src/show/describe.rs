@@ -88,7 +88,10 @@ pub(super) fn create_database(database: &Database) -> Rows {
         ("WAL_FSYNC_PERIOD", options.wal_fsync_period_ms.to_string()),
         ("SINGLE_STABLE", u8::from(options.single_stable).to_string()),
     ];
-    let settings = settings.map(|(name, value)| format!("{name} {value}")).join(" ");
+    let mut settings = settings.map(|(name, value)| format!("{name} {value}")).join(" ");
+    if options.wal_retention_kib != 0 {
+        settings += &format!(" WAL_RETENTION_SIZE {}", options.wal_retention_kib);
+    }
     statement("Database", &database.name, format!("CREATE DATABASE {} {settings}", quoted_name(&database.name)))
 }
 

@@ -126,7 +126,7 @@ fn database_row(database: &Database, tables: u64) -> Row {
         span_text(options.duration_minutes), keep_text(options), options.buffer_mib, NULL, NULL, options.min_rows,
         options.max_rows, options.comp, options.precision.name(), "ready", NULL, options.single_stable,
         options.cache_model.name(), options.cache_size_mib, options.wal_level, options.wal_fsync_period_ms,
-        0, 0, options.stt_trigger, 0,
+        0, options.wal_retention_kib, options.stt_trigger, 0,
         0, NULL, 0, NULL,
         NULL, NULL, 0, "none",
         NULL, NULL, NULL,

@@ -59,22 +59,12 @@ pub(super) const TABLES: &[SystemTable] = &[
         unsigned("query_time"), unsigned("slow_query"), unsigned("total_req"), unsigned("current_req"),
         time("last_access"),
     ]),
-    empty("perf_consumers", &[
-        text("consumer_id"), text("consumer_group"), text("client_id"), text("user"), text("fqdn"), text("status"),
-        text("topics"), text("end_point"), time("up_time"), time("subscribe_time"), time("rebalance_time"),
-        text("parameters"), time("poll_time"),
-    ]),
     empty("ins_qnodes", &[int("id"), text("endpoint"), time("create_time")]),
     empty("ins_snodes", &[int("id"), text("endpoint"), time("create_time")]),
     empty("ins_compacts", &[int("compact_id"), text("db_name"), time("start_time")]),
     empty("ins_functions", &[
         text("name"), text("comment"), int("aggregate"), text("output_type"), time("create_time"), int("code_len"),
         int("bufsize"), text("func_language"), long_text("func_body"), int("func_version"),
-    ]),
-    empty("ins_topics", &[text("topic_name"), text("db_name"), time("create_time"), long_text("sql"), long_text("schema")]),
-    empty("ins_subscriptions", &[
-        text("topic_name"), text("consumer_group"), int("vgroup_id"), text("consumer_id"), text("user"), text("fqdn"),
-        text("offset"), big("rows"),
     ]),
     empty("ins_streams", &[
         text("stream_name"), text("db_name"), time("create_time"), text("stream_id"), long_text("sql"), text("status"),

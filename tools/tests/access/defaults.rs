@@ -70,6 +70,7 @@ fn a_web_page_cannot_use_any_port() {
         ("POST", form, &[("Origin", &format!("http://{rebound}")), ("Host", rebound)]),
         ("GET", image, &[("Sec-Fetch-Site", "cross-site")]),
         ("GET", "/ws", &upgrade),
+        ("GET", "/rest/tmq", &upgrade),
         ("OPTIONS", "/rest/sql", &[("Origin", PAGE), ("Access-Control-Request-Method", "POST")]),
     ] {
         let reply = server.try_send(method, path, headers, b"m v=1").unwrap();

@@ -7,9 +7,10 @@ import signal
 import socket
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pytest
@@ -63,32 +64,62 @@ def die_with_parent() -> None:
     ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
 
 
+class Server:
+    """A node's process, which can be killed and started again on the same folder and ports."""
+
+    def __init__(self, folder: Path, *flags: str) -> None:
+        self.node, self.log = Node(*free_ports(3)), folder / "log"
+        self.endpoint = f"{HOST}:{self.node.port}"
+        settings = {
+            "--data-dir": folder / "data",
+            "--bind": HOST,
+            "--port": self.node.port,
+            "--http-port": self.node.http_port,
+            "--line-port": self.node.line_port,
+        }
+        words = (str(word) for setting in settings.items() for word in setting)
+        self.command = [os.environ["TIDEMILL_BINARY"], "serve", *words, *flags]
+        self.process: subprocess.Popen[bytes] | None = None
+
+    def start(self) -> subprocess.Popen[bytes]:
+        with self.log.open("ab") as output:
+            process = subprocess.Popen(self.command, stdout=output, stderr=output, preexec_fn=die_with_parent)
+        self.process, deadline = process, time.monotonic() + PATIENCE_SECONDS
+        while not self.node.serves():
+            assert process.poll() is None and time.monotonic() < deadline, f"no node started:\n{self.log.read_text()}"
+            time.sleep(0.05)
+        return process
+
+    def kill(self) -> None:
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+            assert "panic" not in self.log.read_text(), self.log.read_text()
+
+
 @pytest.fixture(scope="session")
 def node(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Node]:
-    node, folder = Node(*free_ports(3)), tmp_path_factory.mktemp("node")
-    flags = {
-        "--data-dir": folder / "data",
-        "--bind": node.host,
-        "--port": node.port,
-        "--http-port": node.http_port,
-        "--line-port": node.line_port,
-    }
-    command = [os.environ["TIDEMILL_BINARY"], "serve", *(str(word) for flag in flags.items() for word in flag)]
-    log = folder / "log"
-    with log.open("wb") as output:
-        process = subprocess.Popen(command, stdout=output, stderr=output, preexec_fn=die_with_parent)
+    server = Server(tmp_path_factory.mktemp("node"))
     try:
-        deadline = time.monotonic() + PATIENCE_SECONDS
-        while not node.serves():
-            assert process.poll() is None and time.monotonic() < deadline, f"no node started:\n{log.read_text()}"
-            time.sleep(0.05)
-        yield node
+        process = server.start()
+        yield server.node
         process.terminate()
-        assert process.wait(PATIENCE_SECONDS) == 0, log.read_text()
-        assert "panic" not in log.read_text(), log.read_text()
+        assert process.wait(PATIENCE_SECONDS) == 0, server.log.read_text()
     finally:
-        process.kill()
-        process.wait()
+        server.kill()
+
+
+@pytest.fixture
+def servers(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Callable[..., Server]]:
+    """Makes small nodes that have not run yet, from further flags."""
+    with ExitStack() as stack:
+
+        def make(*flags: str) -> Server:
+            server = Server(tmp_path_factory.mktemp("node"), "--cores", "2", "--memory", "512MiB", *flags)
+            stack.callback(server.kill)
+            return server
+
+        yield make
 
 
 @pytest.fixture

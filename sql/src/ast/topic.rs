@@ -1,0 +1,26 @@
+//! The statements that define topics.
+
+use super::{Expr, Name, Query, TableName};
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum TopicStatement {
+    Create {
+        name: Name,
+        source: TopicSource,
+        if_not_exists: bool,
+    },
+    /// The topic, or only one of its consumer groups.
+    Drop {
+        name: Name,
+        group: Option<Name>,
+        if_exists: bool,
+        force: bool,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum TopicSource {
+    Query(Box<Query>),
+    Supertable(TableName, Option<Expr>),
+    Database(Name),
+}
