@@ -1,6 +1,7 @@
 //! The words in which a query asks a vnode for tables and rows.
 
 use std::ops::Bound;
+use std::rc::Rc;
 
 use rkyv::{Archive, Deserialize, Serialize};
 
@@ -54,6 +55,9 @@ pub struct ScanSpec {
     /// Gives the newest block first. The rows within a block ascend all the same.
     pub descending: bool,
 }
+
+/// Gives the last tick of the window that holds a time.
+pub type WindowEnd = Rc<dyn Fn(i64) -> i64>;
 
 /// The next block of a scan: rows of one table, in key order, with distinct keys, all within the scan's range.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

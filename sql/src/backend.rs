@@ -6,11 +6,13 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use futures_util::stream::LocalBoxStream;
 use rkyv::{Archive, Deserialize, Serialize};
-use tidemill_core::catalog::{Catalog, CatalogChange};
+use tidemill_core::catalog::{Buckets, Catalog, CatalogChange};
 use tidemill_core::frame::Frame;
 use tidemill_core::memory::MemoryPool;
 use tidemill_core::mutation::{Applied, Mutation};
-use tidemill_core::scan::{BlockInfo, Latest, ReplicaRole, ScanColumn, ScanSpec, Summary, TableSelection, VnodeStatus};
+use tidemill_core::scan::{
+    BlockInfo, Latest, ReplicaRole, ScanColumn, ScanSpec, Summary, TableSelection, VnodeStatus, WindowEnd,
+};
 use tidemill_core::table::TableMeta;
 use tidemill_core::{Batch, Column, DnodeId, Result, TableId, TimeRange, VgroupId};
 
@@ -90,6 +92,18 @@ pub trait Vnode {
     /// The table's rows as of now, with overwrites merged, and deleted and expired rows left out. Blocks follow each
     /// other in key order, and rows of one timestamp may span two. A dropped table has none.
     async fn scan(&self, table: TableId, spec: Rc<ScanSpec>, edges: Edges) -> Result<Box<dyn BlockCursor>>;
+
+    /// As an ascending [`Vnode::scan`], but where a TSMA's buckets are at hand, they stand for their rows. Such a block
+    /// lies within the range and one window, has every summary that its columns' types allow, and cannot be read.
+    async fn scan_buckets(
+        &self,
+        table: TableId,
+        spec: Rc<ScanSpec>,
+        _buckets: Rc<Buckets>,
+        _window_end: WindowEnd,
+    ) -> Result<Box<dyn BlockCursor>> {
+        self.scan(table, spec, Edges::Whole).await
+    }
 
     /// Appends to `out`, which has these columns, a few rows in key order, over which LAST_ROW or LAST gives the same
     /// answer as over the whole table. They come from the last-value cache where the database has one.

@@ -3,12 +3,14 @@
 //! Invariant: the files that the manifest names are durable before it is, and hold the effect of every log entry up to
 //! its `applied`. A version never changes, so a reader that holds one keeps its files.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
+use tidemill_core::catalog::Buckets;
 use tidemill_core::{LogIndex, SupertableId, TableId, Term, TimeRange};
 
+use crate::digest::{Digest, DigestMeta};
 use crate::log::{Members, Milestone};
 use crate::segment::{Segment, SegmentMeta};
 use crate::tables::{TableFile, TableFileMeta};
@@ -47,6 +49,8 @@ pub struct Manifest {
     /// Oldest first.
     pub table_files: Vec<TableFileMeta>,
     pub segments: Vec<SegmentMeta>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub digests: Vec<DigestMeta>,
 }
 
 #[derive(Clone, Default)]
@@ -55,6 +59,8 @@ pub struct Version {
     pub table_files: Vec<Rc<TableFile>>,
     /// In order of time.
     pub file_sets: Rc<[FileSet]>,
+    /// By the number of the segment that they sum up.
+    pub digests: BTreeMap<u64, Vec<Rc<Digest>>>,
 }
 
 /// The segments of one DURATION of time.
@@ -83,7 +89,12 @@ impl Version {
         self.file_sets.binary_search_by_key(&id, |set| set.id).ok().map(|position| &self.file_sets[position])
     }
 
+    pub fn digest(&self, source: &Segment, buckets: &Buckets) -> Option<&Rc<Digest>> {
+        self.digests.get(&source.meta.number)?.iter().find(|digest| digest.buckets == *buckets)
+    }
+
     pub fn replace_segments(&mut self, removed: &[Rc<Segment>], added: impl IntoIterator<Item = Rc<Segment>>) {
+        self.digests.retain(|source, _| removed.iter().all(|gone| gone.meta.number != *source));
         let stays = |segment: &&Rc<Segment>| !removed.iter().any(|gone| Rc::ptr_eq(gone, segment));
         let mut segments: Vec<Rc<Segment>> = self.segments().filter(stays).cloned().chain(added).collect();
         segments.sort_by_key(|segment| (segment.meta.file_set, segment.meta.index));
@@ -96,6 +107,7 @@ impl Version {
             last_file,
             table_files: self.table_files.iter().map(|file| file.meta.clone()).collect(),
             segments: self.segments().map(|segment| segment.meta.clone()).collect(),
+            digests: self.digests.iter().flat_map(|(&source, all)| all.iter().map(move |it| it.meta(source))).collect(),
         }
     }
 }

@@ -78,6 +78,10 @@ pub enum CatalogChange {
         vgroup: VgroupId,
         dnodes: Vec<DnodeId>,
     },
+    Tsma {
+        database: String,
+        change: super::TsmaChange,
+    },
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Archive, Serialize, Deserialize)]
@@ -151,7 +155,8 @@ impl Catalog {
                 }
             },
             CreateIndex { database, supertable, name, tag, if_not_exists } => {
-                match self.database(&database)?.indexed_by(&name) {
+                let owner = self.database(&database)?;
+                match owner.indexed_by(&name).or(owner.tsma(&name).map(|(supertable, _)| supertable)) {
                     Some(_) if if_not_exists => return Ok(None),
                     Some(_) => bail!(INVALID_OPERATION, "index `{name}` exists already; choose another name"),
                     None => self.edited(database, &supertable, now_ms, |owner| owner.add_index(name, &tag, now_ms))?,
@@ -160,11 +165,13 @@ impl Catalog {
             DropIndex { database, name, if_exists } => match self.database(&database)?.indexed_by(&name) {
                 Some(owner) => self.edited(database, &owner.name, now_ms, |supertable| {
                     supertable.indexes.retain(|index| index.name != name);
+                    supertable.tsmas.retain(|index| index.name != name);
                     Ok(())
                 })?,
                 None if if_exists => return Ok(None),
                 None => bail!(INVALID_OPERATION, "index `{name}` does not exist; SHOW INDEXES lists those that do"),
             },
+            Tsma { database, change } => return self.plan_tsma(database, change, now_ms),
             CreateView { database, name, query, or_replace } => {
                 check_table_name(&name)?;
                 if self.database(&database)?.views.contains_key(&name) && !or_replace {
@@ -231,10 +238,11 @@ impl Catalog {
             comment: spec.comment,
             is_virtual: spec.is_virtual,
             indexes: vec![index],
+            tsmas: Vec::new(),
         })
     }
 
-    fn edited(
+    pub(super) fn edited(
         &self,
         database: String,
         name: &str,
@@ -252,7 +260,8 @@ impl Database {
     /// The supertable that has an index of this name.
     pub fn indexed_by(&self, index_name: &str) -> Option<&Supertable> {
         let has_index = |supertable: &&Supertable| supertable.indexes.iter().any(|index| index.name == index_name);
-        self.supertables.values().map(|supertable| &**supertable).find(has_index)
+        let of_sma = || self.tsma(index_name).filter(|(_, tsma)| tsma.is_index).map(|(supertable, _)| supertable);
+        self.supertables.values().map(|supertable| &**supertable).find(has_index).or_else(of_sma)
     }
 }
 
@@ -260,7 +269,7 @@ impl Supertable {
     fn alter(&mut self, changes: &[SchemaChange]) -> Result<()> {
         self.schema = self.schema.altered(changes)?;
         self.indexes.retain(|index| self.schema.tags.iter().any(|tag| tag.id == index.tag));
-        Ok(())
+        self.check_tsma_columns()
     }
 
     fn add_index(&mut self, name: String, tag_name: &str, now_ms: i64) -> Result<()> {

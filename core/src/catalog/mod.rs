@@ -9,6 +9,7 @@ mod nodes;
 mod options;
 mod placement;
 mod transaction;
+mod tsma;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -19,6 +20,7 @@ pub use options::{CacheModel, DatabaseOption, DatabaseOptions, MINUTES_PER_DAY};
 pub use placement::{Host, Placement};
 use serde::{Deserialize, Serialize};
 pub use transaction::{Duty, Stage, Transaction};
+pub use tsma::{Buckets, Tsma, TsmaChange};
 
 use crate::schema::Schema;
 use crate::{Code, ColumnId, DatabaseId, DnodeId, Error, Result, SupertableId, VgroupId};
@@ -76,6 +78,8 @@ pub struct Supertable {
     pub comment: Option<String>,
     pub is_virtual: bool,
     pub indexes: Vec<TagIndex>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub tsmas: Vec<Tsma>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

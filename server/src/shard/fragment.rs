@@ -10,14 +10,15 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use flume::{Receiver, Sender};
 use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
+use tidemill_core::catalog::Buckets;
 use tidemill_core::frame::Frame;
 use tidemill_core::memory::MemoryPool;
 use tidemill_core::runtime::{Queue, spawn};
-use tidemill_core::scan::{BlockInfo, Latest, ScanColumn, ScanSpec, Summary, TableSelection};
+use tidemill_core::scan::{BlockInfo, Latest, ScanColumn, ScanSpec, Summary, TableSelection, WindowEnd};
 use tidemill_core::table::TableMeta;
 use tidemill_core::{Batch, Code, Column, DnodeId, Error, Result, TableId, VgroupId, bail, error};
 use tidemill_sql::{BatchStream, BlockCursor, Edges, Fragment};
-use tidemill_storage::Scan;
+use tidemill_storage::{BucketScan, Scan};
 
 use super::{PATIENCE, Shard};
 use crate::mailbox::{BatchesTo, Delivery, Letter, Reader, stopped};
@@ -224,6 +225,16 @@ impl tidemill_sql::Vnode for QueriedVnode {
         })))
     }
 
+    async fn scan_buckets(
+        &self,
+        table: TableId,
+        spec: Rc<ScanSpec>,
+        buckets: Rc<Buckets>,
+        window_end: WindowEnd,
+    ) -> Result<Box<dyn BlockCursor>> {
+        Ok(Box::new(BucketCursor(self.vnode.store().scan_buckets(table, spec, buckets, window_end))))
+    }
+
     async fn latest(&self, table: TableId, columns: &[ScanColumn], wanted: Latest, out: &mut Batch) -> Result<()> {
         self.vnode.store().latest(table, columns, wanted, out).await
     }
@@ -233,6 +244,23 @@ struct Cursor(Scan);
 
 #[async_trait(?Send)]
 impl BlockCursor for Cursor {
+    async fn advance(&mut self) -> Result<Option<BlockInfo>> {
+        self.0.advance().await
+    }
+
+    async fn summary(&mut self, column: usize) -> Result<Option<Summary>> {
+        self.0.summary(column)
+    }
+
+    async fn read(&mut self, column: usize) -> Result<Column> {
+        self.0.read(column).await
+    }
+}
+
+struct BucketCursor(BucketScan);
+
+#[async_trait(?Send)]
+impl BlockCursor for BucketCursor {
     async fn advance(&mut self) -> Result<Option<BlockInfo>> {
         self.0.advance().await
     }

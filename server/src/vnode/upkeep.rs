@@ -99,7 +99,9 @@ impl Vnode {
         let trimmed = self.trim().await;
         self.ensure_removals_are_durable()?;
         let released = self.group.release().await;
-        trimmed.and(self.store().tidy().await).and(released).inspect_err(|cause| self.group.note_damage(cause))
+        let tidied = self.store().tidy().await;
+        let digested = self.store().tend_digests().await;
+        trimmed.and(tidied).and(released).and(digested).inspect_err(|cause| self.group.note_damage(cause))
     }
 
     /// A rewrite makes a deletion final, so the deletion's entry must be too. It may not be if the log could not be

@@ -4,7 +4,7 @@ use tidemill_core::catalog::account::Privilege::{Read, Write};
 use tidemill_core::{Code, Result, bail};
 
 use super::{Rights, User};
-use crate::ast::{AccountStatement, Alteration, Definition, Show, Statement, TableName};
+use crate::ast::{AccountStatement, Alteration, Definition, Show, Statement, TableName, TsmaKind};
 use crate::expr::Expr;
 use crate::names::Relation;
 use crate::{Session, system};
@@ -111,6 +111,21 @@ impl Session {
             Definition::CreateIndex { name, table, .. } => {
                 let database = self.user_database(table.database.as_deref().or(name.database.as_deref()))?;
                 rights.require_definition(&database, &table.name)?;
+            }
+            Definition::CreateTsma(create) => {
+                let (database, source) = (self.database_of_tsma(create)?, &create.source.name);
+                match database.tsma(source) {
+                    _ if create.kind != TsmaKind::Recursive => rights.require_definition(&database, source)?,
+                    Some((supertable, _)) => rights.require_definition(&database, &supertable.name)?,
+                    None => rights.require_all_tables(Write, &database)?,
+                }
+            }
+            Definition::DropTsma { name, .. } => {
+                let database = database_of(name)?;
+                match database.tsma(&name.name) {
+                    Some((supertable, _)) => rights.require_definition(&database, &supertable.name)?,
+                    None => rights.require_all_tables(Write, &database)?,
+                }
             }
             Definition::DropIndex { name, .. } => {
                 let database = self.user_database(Some(&self.owner_of_index(name)?))?;

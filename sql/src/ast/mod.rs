@@ -14,8 +14,8 @@ pub use query::{
     Select, SelectItem, Side, Source, TableName, Union, Window,
 };
 pub use statement::{
-    Alteration, ClusterStatement, ColumnDefinition, CreateChild, CreateTable, Definition, DnodeName, InsertTarget,
-    Maintain, Name, Setting, Show, SourceColumn, Statement, TableWord, Using, ValuesAt, Work,
+    Alteration, ClusterStatement, ColumnDefinition, CreateChild, CreateTable, CreateTsma, Definition, DnodeName,
+    InsertTarget, Maintain, Name, Setting, Show, SourceColumn, Statement, TableWord, TsmaKind, Using, ValuesAt, Work,
 };
 use tidemill_core::Error;
 

@@ -30,6 +30,8 @@ pub struct Select {
     pub distinct: bool,
     /// `SELECT TAGS ...`: one row for each child table.
     pub tags: bool,
+    /// The hint `/*+ SKIP_TSMA() */`.
+    pub skips_tsma: bool,
     pub items: Vec<SelectItem>,
     pub from: Option<Source>,
     pub filter: Option<Expr>,

@@ -4,6 +4,7 @@ use tidemill_core::schema::{ColumnSpec, SchemaChange};
 use tidemill_core::{DnodeId, VgroupId};
 
 use super::{ColumnRef, Explain, Expr, Literal, Query, Span, TableName};
+use crate::time::Duration;
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Statement {
@@ -71,6 +72,33 @@ pub enum Definition {
         name: TableName,
         if_exists: bool,
     },
+    CreateTsma(CreateTsma),
+    DropTsma {
+        name: TableName,
+        if_exists: bool,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct CreateTsma {
+    pub kind: TsmaKind,
+    pub name: TableName,
+    pub if_not_exists: bool,
+    /// A supertable, or the base of a recursive TSMA.
+    pub source: TableName,
+    /// Each function with its column.
+    pub calls: Vec<(Name, Name)>,
+    pub length: Duration,
+    pub offset: Option<Duration>,
+    /// Options that were accepted and change nothing.
+    pub ignored: Vec<&'static str>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum TsmaKind {
+    Plain,
+    Recursive,
+    Index,
 }
 
 /// A statement that manages nodes or placement.

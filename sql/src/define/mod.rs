@@ -8,12 +8,13 @@ pub(crate) mod compression;
 mod create;
 mod database_options;
 mod table_options;
+mod tsma;
 
 use ahash::{AHashMap, AHashSet};
 pub(crate) use create::describe_child;
 use futures_util::future::join_all;
 pub(crate) use table_options::TableOptions;
-use tidemill_core::catalog::CatalogChange;
+use tidemill_core::catalog::{CatalogChange, TsmaChange};
 use tidemill_core::frame::Frame;
 use tidemill_core::mutation::Mutation;
 use tidemill_core::{Code, Error, Result, VgroupId, bail, error};
@@ -77,6 +78,11 @@ impl Session {
                     if_not_exists,
                 }
             }
+            Definition::CreateTsma(create) => self.tsma_change(sql, create, warnings).await?,
+            Definition::DropTsma { name, if_exists } => CatalogChange::Tsma {
+                database: self.owner_of(&name)?,
+                change: TsmaChange::Drop { name: name.name, if_exists },
+            },
             Definition::DropIndex { name, if_exists } => {
                 CatalogChange::DropIndex { database: self.owner_of_index(&name)?, name: name.name, if_exists }
             }

@@ -24,11 +24,7 @@ const UNSUPPORTED: [(&[&str], &str, &str); 7] = [
     (&["qnode", "snode", "bnode", "anode"], "this kind of node is", "; every dnode runs queries"),
     (&["dnode", "local", "all", "cluster"], "changing settings by SQL is", "; restart the server with them"),
     (&["function", "aggregate"], "user-defined functions are", ""),
-    (
-        &["sma", "tsma", "rsma", "recursive"],
-        "pre-aggregation is",
-        "; each block's minimum, maximum and sum are kept anyway",
-    ),
+    (&["rsma"], "RSMA is", "; CREATE TSMA speeds up aggregates and keeps the rows"),
 ];
 
 impl Parser<'_> {
@@ -72,6 +68,8 @@ impl Parser<'_> {
                 tag: self.parenthesised(Self::name)?,
                 if_not_exists,
             })
+        } else if let Some(tsma) = self.create_tsma()? {
+            Ok(Definition::CreateTsma(tsma))
         } else if let Some(kind) = self.eat_one_of(&TABLE_WORDS) {
             self.create_table(kind)
         } else {
@@ -273,6 +271,8 @@ impl Parser<'_> {
             Ok(Definition::DropView { if_exists: self.eat("IF EXISTS"), name: self.table_name()? })
         } else if self.eat("INDEX") {
             Ok(Definition::DropIndex { if_exists: self.eat("IF EXISTS"), name: self.table_name()? })
+        } else if self.eat("TSMA") {
+            Ok(Definition::DropTsma { if_exists: self.eat("IF EXISTS"), name: self.table_name()? })
         } else if let Some(kind) = self.eat_one_of(&TABLE_WORDS) {
             let tables = self.list(|parser| {
                 let if_exists = parser.eat("IF EXISTS");

@@ -13,6 +13,7 @@ mod statement;
 pub(crate) mod template;
 #[cfg(test)]
 mod tests;
+mod tsma;
 
 pub use account::without_password;
 use lexer::{Kind, Token};

@@ -140,6 +140,7 @@ impl Parser<'_> {
 
     fn select_items(&mut self, select: &mut Select) -> Result<()> {
         self.expect("SELECT")?;
+        select.skips_tsma = has_hint(&self.sql[self.taken_end..self.token.span.start], "skip_tsma");
         select.distinct = self.eat_one_of(&[("DISTINCT", true), ("ALL", false)]).unwrap_or(false);
         select.tags = self.is_at_tags_mode() && self.eat("TAGS");
         select.items = self.list(Self::select_item)?;
@@ -332,4 +333,11 @@ pub fn result_name(text: &str) -> String {
         token = lexer::token_at(text, token.span.end);
     }
     name
+}
+
+/// Whether the blanks and comments after SELECT give the hint.
+fn has_hint(gap: &str, hint: &str) -> bool {
+    let lists = gap.split("/*+").skip(1).filter_map(|rest| Some(rest.split_once("*/")?.0));
+    let mut words = lists.flat_map(|list| list.split(|it: char| !it.is_alphanumeric() && it != '_'));
+    words.any(|word| word.eq_ignore_ascii_case(hint))
 }

@@ -140,6 +140,7 @@ impl Text {
             (scan.range != TimeRange::ALL)
                 .then(|| format!("Time range: [{}, {}]", bound(scan.range.first), bound(scan.range.last))),
             conditions("Filter", &scan.filter),
+            scan.tsma.as_ref().map(|tsma| format!("TSMA: {}", tsma.name)),
             scan.cutoff.as_ref().map(|cutoff| {
                 let (what, each) = (
                     cutoff.windows.as_ref().map_or("rows", |_| "windows"),

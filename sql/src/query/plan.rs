@@ -8,7 +8,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use rkyv::{Archive, Deserialize, Serialize};
-use tidemill_core::catalog::Database;
+use tidemill_core::catalog::{Database, Supertable};
 use tidemill_core::{DataType, VgroupId};
 
 use super::exec::ScanCounts;
@@ -47,6 +47,8 @@ pub enum Source {
 pub struct Tables {
     pub database: Arc<Database>,
     pub name: String,
+    /// The one that is read, or whose child is.
+    pub supertable: Option<Arc<Supertable>>,
     pub field_names: Vec<String>,
     /// Virtual tables are put together on the coordinator, which then stands in for their vnodes.
     pub is_virtual: bool,

@@ -1,7 +1,10 @@
 //! What a vnode reads for a query: which tables, which rows of them, and what it computes from each row.
 
+use std::rc::Rc;
+
 use rkyv::{Archive, Deserialize, Serialize};
-use tidemill_core::scan::{Latest, ScanColumn, TableSelection, TagCondition};
+use tidemill_core::catalog::Buckets;
+use tidemill_core::scan::{Latest, ScanColumn, TableSelection, TagCondition, WindowEnd};
 use tidemill_core::{ColumnId, DataType, Physical, TimeRange};
 
 use super::stage::Windows;
@@ -44,6 +47,21 @@ pub struct Cutoff {
     pub per_table: bool,
 }
 
+/// The TSMA whose buckets may stand for rows, and the windows of the aggregation that they go to.
+#[derive(Debug, Clone, Archive, Serialize, Deserialize)]
+pub struct TsmaUse {
+    pub name: String,
+    pub buckets: Buckets,
+    pub windows: Option<Windows>,
+}
+
+impl TsmaUse {
+    pub fn window_end(&self) -> WindowEnd {
+        let grid = self.windows.as_ref().map(Windows::grid);
+        Rc::new(move |time| grid.as_ref().map_or(i64::MAX, |it| it.bounds(it.last_window(time)).end.saturating_sub(1)))
+    }
+}
+
 /// Every expression is over `fields`.
 #[derive(Debug, Clone, Archive, Serialize, Deserialize)]
 pub struct Scan {
@@ -57,6 +75,7 @@ pub struct Scan {
     pub access: Access,
     pub descending: bool,
     pub cutoff: Option<Cutoff>,
+    pub tsma: Option<TsmaUse>,
 }
 
 impl Scan {
@@ -66,7 +85,18 @@ impl Scan {
         let (fields, outputs) = fields.map(|(position, (field, kind))| (field, Expr::column(position, kind))).unzip();
         let (table_filter, filter) = (Vec::new(), Vec::new());
         let (range, access) = (TimeRange::ALL, Access::Rows);
-        Self { tables, fields, table_filter, range, filter, outputs, access, descending: false, cutoff: None }
+        Self {
+            tables,
+            fields,
+            table_filter,
+            range,
+            filter,
+            outputs,
+            access,
+            descending: false,
+            cutoff: None,
+            tsma: None,
+        }
     }
 
     /// Whether an expression has one value for all rows of a table.

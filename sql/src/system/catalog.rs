@@ -133,7 +133,7 @@ fn database_row(database: &Database, tables: u64) -> Row {
     ]
 }
 
-fn per_supertable(scope: &Scope, rows: fn(&Database, &Supertable) -> Vec<Row>) -> RowStream {
+pub(super) fn per_supertable(scope: &Scope, rows: fn(&Database, &Supertable) -> Vec<Row>) -> RowStream {
     let wanted = scope.table.as_ref().or(scope.supertable.as_ref());
     let mut supertables = Vec::new();
     for database in scope.databases() {
@@ -272,7 +272,7 @@ fn index_rows(database: &Database, supertable: &Supertable) -> Vec<Row> {
         let tag = supertable.schema.tags.iter().find(|tag| tag.id == index.tag).map(|tag| &tag.name);
         row![&index.name, &database.name, &supertable.name, NULL, index.created_ms, tag, "tag_index"]
     });
-    rows.collect()
+    rows.chain(super::tsmas::sma_index_rows(database, supertable)).collect()
 }
 
 fn view_rows(Scope { rights, .. }: &Scope, database: &Database) -> impl Iterator<Item = Row> {

@@ -5,6 +5,7 @@
 mod catalog;
 mod cluster;
 mod node;
+mod tsmas;
 mod users;
 
 use std::rc::Rc;

@@ -26,6 +26,7 @@ const MERGED_ROWS: usize = 4096;
 const MERGED_ROWS_PER_PIECE_MIN: usize = 64;
 
 /// Which rows to read.
+#[derive(Clone)]
 pub struct Selection {
     pub table: TableId,
     pub composite_key: bool,
@@ -54,14 +55,19 @@ impl TableReader {
         memtables: impl IntoIterator<Item = &'a Rc<Memtable>>,
     ) -> Self {
         let Selection { table, range, .. } = selection;
+        let pieces = memtables.into_iter().flat_map(|memtable| {
+            memtable.chunks(table, range).into_iter().map(|chunk| Piece::cached(memtable.clone(), chunk))
+        });
+        Self::with_cached(selection, file_sets, pieces)
+    }
+
+    /// With the cached chunks of an earlier moment.
+    pub fn with_cached(selection: Selection, file_sets: Rc<[FileSet]>, cached: impl Iterator<Item = Piece>) -> Self {
+        let range = selection.range;
         let start = file_sets.partition_point(|set| set.range.last < range.first);
         let unsearched = start..start + file_sets[start..].partition_point(|set| set.range.first <= range.last);
         let mut reader =
-            Self { selection, tolerated: range, file_sets, unsearched, waiting: Vec::new(), open: Vec::new() };
-        for memtable in memtables {
-            let chunks = memtable.chunks(table, range);
-            reader.waiting.extend(chunks.into_iter().map(|chunk| Piece::cached(memtable.clone(), chunk)));
-        }
+            Self { selection, tolerated: range, file_sets, unsearched, waiting: cached.collect(), open: Vec::new() };
         reader.sort_waiting();
         reader
     }

@@ -149,7 +149,7 @@ fn join_wide(low: i64, high: i64) -> i128 {
     (i128::from(high) << 64).wrapping_add(i128::from(low))
 }
 
-fn totals_of(values: &Values) -> Option<Totals> {
+pub fn totals_of(values: &Values) -> Option<Totals> {
     fn integers<T: Copy + Ord + Into<i128>>(values: &[T]) -> Option<(T, T, i128)> {
         let first = *values.first()?;
         let add = |(min, max, sum): (T, T, i128), &value: &T| (min.min(value), max.max(value), sum + value.into());

@@ -12,6 +12,7 @@ mod writer;
 
 use std::ops::Range;
 
+pub use block::totals_of;
 pub use index::Entry;
 pub use read_cache::ReadCache;
 pub use reader::{Segment, StoredRows};

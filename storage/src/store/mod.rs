@@ -4,7 +4,9 @@
 //! state, works across awaits with owned values, and then installs a new [`Version`].
 
 mod apply;
+mod bucket_scan;
 mod compact;
+mod digests;
 mod flush;
 mod latest;
 mod open;
@@ -19,6 +21,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use ahash::{AHashMap, AHashSet};
+pub use bucket_scan::BucketScan;
 use compact::Survey;
 use flush::Frozen;
 use latest::LatestCache;
@@ -130,7 +133,9 @@ impl Store {
     pub async fn close(&self) {
         self.closing.set(true);
         drop((self.flush_turn.take().await, self.reshape_turn.take().await));
-        self.state.borrow().version.segments().for_each(|segment| self.resources.read_cache.close(&segment.file.path));
+        let version = self.version();
+        let digests = version.digests.values().flatten().filter_map(|digest| digest.file.as_ref());
+        version.segments().chain(digests).for_each(|segment| self.resources.read_cache.close(&segment.file.path));
     }
 
     /// Removes the files that nothing refers to any more. One that resists is removed at the next start.

@@ -11,6 +11,7 @@ use tidemill_core::catalog::Database;
 use tidemill_core::{Error, Result, VgroupId};
 
 use super::{LatestCache, State, Store};
+use crate::digest::{Digest, DigestMeta};
 use crate::file::{
     Failed, Format, Trash, create_folder, damaged, if_present, list_if_present, read_sealed, sync_folder_of,
     write_sealed,
@@ -85,12 +86,15 @@ impl Store {
             version.table_files.push(Rc::new(TableFile { file: trash.own(path, meta.number), meta }));
         }
         let tables = load_tables(&resources, &version, on_lost_tables).await?;
-        let segment = |meta: SegmentMeta| {
+        let mut segment = |meta: SegmentMeta| {
             let (path, level) = found.claim(&SegmentMeta::file_name(meta.file_set, meta.number), &home);
             let file = trash.own(path, meta.number);
             Rc::new(Segment::new(meta, file, level, resources.read_cache.clone()))
         };
-        version.replace_segments(&[], manifest.segments.into_iter().map(segment));
+        version.replace_segments(&[], manifest.segments.into_iter().map(&mut segment));
+        for DigestMeta { source, buckets, file } in manifest.digests {
+            version.digests.entry(source).or_default().push(Digest::new(buckets, file.map(&mut segment)));
+        }
 
         // A process that was killed may have left the manifest's name unsynced, and the one before needs the others.
         disk.sync_dir(&home).await.or_cannot("sync", &home)?;

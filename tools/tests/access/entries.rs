@@ -156,6 +156,8 @@ fn every_statement() {
         (Writing, "CREATE VIEW farm.v AS SELECT 1"),
         (Writing, "CREATE INDEX i ON farm.shapes (b)"),
         (Writing, "DROP INDEX farm.i"),
+        (Writing, "CREATE TSMA m ON farm.pumps FUNCTION(max(flow)) INTERVAL(1h)"),
+        (Writing, "DROP TSMA farm.m"),
         (Writing, "ALTER TABLE farm.t ADD COLUMN w INT"),
         (Writing, "ALTER STABLE farm.s ADD TAG b INT"),
         (Writing, "ALTER TABLE farm.c SET TAG a = 2"),

@@ -8,6 +8,7 @@ mod differential;
 mod iot;
 mod plans;
 mod semantics;
+mod tsma;
 
 use serde_json::Value;
 use support::Server;

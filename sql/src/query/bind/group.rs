@@ -13,11 +13,11 @@ use super::relation::Rows;
 use super::select::Select;
 use super::terms::Term;
 use super::window::{BoundWindow, Filler};
-use super::{Columns, Direction, Timeline, rewrite};
+use super::{Columns, Direction, Timeline, rewrite, tsma};
 use crate::ast::FillMode;
 use crate::expr::Expr;
 use crate::query::function::{Aggregate, Call};
-use crate::query::plan::Plan;
+use crate::query::plan::{Plan, Source};
 use crate::query::scan::{Access, Scan, ScanField};
 use crate::query::stage::{Aggregation, Output, Phase, Stage, Window};
 
@@ -173,6 +173,7 @@ pub fn plan(
     select.relation.filters.extend(window.as_mut().and_then(|window| window.filter.take()));
     let window = window.map(|window| window.over(&mut columns));
     let adds_time = prepare_time(&mut select, &calls, window.is_some(), driving.as_ref())?;
+    let skips_tsma = select.ast.skips_tsma;
     let input = Input::new(select, columns, (0..key_count).collect(), adds_time)?;
 
     let is_bare_value = |call: &Call| matches!(call.function, Aggregate::First | Aggregate::Last);
@@ -189,7 +190,7 @@ pub fn plan(
         calls,
         outputs: outputs.clone(),
     };
-    let mut plan = distribute(input, aggregation, clauses, fill.is_none(), has_keys);
+    let mut plan = distribute(input, aggregation, clauses, fill.is_none(), has_keys, skips_tsma);
 
     let (mut width, mut partition) = (outputs.len(), partition);
     let is_shown = |&column: &usize| clauses.items.iter().any(|item| item.as_column() == Some(column));
@@ -235,6 +236,7 @@ fn distribute(
     clauses: &Clauses<'_>,
     may_cut_off: bool,
     has_keys: bool,
+    skips_tsma: bool,
 ) -> Plan {
     let needs_order = aggregation.calls.iter().any(|call| call.function.needs_order())
         || aggregation.window.as_ref().is_some_and(|window| !matches!(window, Window::Interval(_)));
@@ -252,6 +254,9 @@ fn distribute(
         scan.access = Access::Aggregate { by_table, latest: latest(scan, &aggregation.calls) };
         if may_cut_off {
             cut_off_windows(scan, &aggregation, clauses, has_keys);
+        }
+        if !skips_tsma && let Source::Tables(tables) = &mut input.plan.source {
+            tables.remote.scan.tsma = tsma::choose(tables, &aggregation);
         }
     } else {
         aggregation.keeps_empty &= keys == 0;

@@ -11,6 +11,7 @@ mod join;
 mod relation;
 mod select;
 mod terms;
+mod tsma;
 mod union;
 mod window;
 

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use futures_util::future::LocalBoxFuture;
-use tidemill_core::catalog::Database;
+use tidemill_core::catalog::{Database, Supertable};
 use tidemill_core::scan::{ScanColumn, TableSelection};
 use tidemill_core::schema::Schema;
 use tidemill_core::{DataType, Field, Precision, Result, TimeRange, bail, error};
@@ -84,7 +84,15 @@ impl<'a> Context<'a> {
         Ok(match named {
             names::Relation::Super(database, supertable) => {
                 let (selection, is_virtual) = (TableSelection::Children(supertable.id, None), supertable.is_virtual);
-                let stored = Stored { database, name: &name.name, selection, is_virtual, reader, reading };
+                let stored = Stored {
+                    database,
+                    supertable: Some(supertable.clone()),
+                    name: &name.name,
+                    selection,
+                    is_virtual,
+                    reader,
+                    reading,
+                };
                 Relation::stored(stored, &supertable.schema, alias)
             }
             names::Relation::Table(table) => {
@@ -92,6 +100,7 @@ impl<'a> Context<'a> {
                     (TableSelection::Named(vec![name.name.clone()]), table.meta.sources().is_some());
                 let stored = Stored {
                     database: table.database.clone(),
+                    supertable: table.supertable.clone(),
                     name: &name.name,
                     selection,
                     is_virtual,
@@ -115,6 +124,7 @@ impl<'a> Context<'a> {
 
 struct Stored<'a> {
     database: Arc<Database>,
+    supertable: Option<Arc<Supertable>>,
     name: &'a str,
     selection: TableSelection,
     is_virtual: bool,
@@ -144,7 +154,7 @@ impl Relation {
     }
 
     fn stored(stored: Stored<'_>, schema: &Schema, alias: &str) -> Self {
-        let Stored { database, name, selection, is_virtual, reader, reading } = stored;
+        let Stored { database, supertable, name, selection, is_virtual, reader, reading } = stored;
         let data = schema.columns.iter().enumerate().map(|(position, column)| {
             let field = ScanField::Stored(ScanColumn { id: column.id, physical: column.data_type.physical() });
             (
@@ -175,7 +185,7 @@ impl Relation {
         }
         let remote = Remote { scan, stages: Vec::new(), analyze: false };
         let (name, location, counts) = (name.to_owned(), Location::Scan, Rc::default());
-        let tables = Tables { database, name, field_names, is_virtual, reader, remote, location, counts };
+        let tables = Tables { database, name, supertable, field_names, is_virtual, reader, remote, location, counts };
         let second_key = schema.composite_key.then_some(TIME_FIELD + 1);
         let timeline = Some(Timeline { column: TIME_FIELD, may_be_null: false, second_key, order: None });
         Self {

@@ -7,8 +7,9 @@ use std::cell::Cell;
 use std::ops::Range;
 use std::rc::Rc;
 
+use tidemill_core::catalog::Buckets;
 use tidemill_core::runtime::yield_if_needed;
-use tidemill_core::scan::{BlockInfo, Latest, ScanSpec, Summary, Totals};
+use tidemill_core::scan::{BlockInfo, Latest, ScanSpec, Summary, Totals, WindowEnd};
 use tidemill_core::table::TableMeta;
 use tidemill_core::{Batch, Column, Physical, Result, TableId, TimeRange, Value, Values};
 
@@ -91,6 +92,7 @@ pub struct Scanner {
     /// How many of the leading outputs are computed once for each table.
     key_count: usize,
     leaders: Option<Leaders>,
+    tsma: Option<(Rc<Buckets>, WindowEnd)>,
     counts: Rc<Cell<ScanCounts>>,
 
     unvisited: Option<std::vec::IntoIter<TableId>>,
@@ -127,6 +129,7 @@ impl Scanner {
             table_filter: Expr::all(std::mem::take(&mut scan.table_filter)),
             filter: Expr::all(std::mem::take(&mut scan.filter)),
             leaders: scan.cutoff.as_ref().map(|cutoff| Leaders::new(cutoff, scan.descending)),
+            tsma: scan.tsma.as_ref().map(|tsma| (Rc::new(tsma.buckets.clone()), tsma.window_end())),
             counts: Rc::default(),
             unvisited: None,
             ids: Vec::new(),
@@ -219,7 +222,11 @@ impl Scanner {
             if self.spec.range != range {
                 Rc::make_mut(&mut self.spec).range = range;
             }
-            self.cursor = Some(self.vnode.scan(self.ids[self.next - 1], self.spec.clone(), Edges::Whole).await?);
+            let (table, spec) = (self.ids[self.next - 1], self.spec.clone());
+            self.cursor = Some(match self.tsma.clone() {
+                Some((buckets, window_end)) => self.vnode.scan_buckets(table, spec, buckets, window_end).await?,
+                None => self.vnode.scan(table, spec, Edges::Whole).await?,
+            });
         }
         while let Some(block) = self.cursor().advance().await? {
             let is_past_cutoff = !block.range.overlaps(range);

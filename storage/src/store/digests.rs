@@ -1,0 +1,119 @@
+//! Gives every segment a digest for each TSMA, and drops those that no TSMA wants any more.
+
+use std::rc::Rc;
+
+use tidemill_core::catalog::{Buckets, Supertable};
+use tidemill_core::scan::ScanColumn;
+use tidemill_core::{Result, TableId};
+
+use super::Store;
+use crate::digest::{Digest, Summaries};
+use crate::segment::{Layout, Segment, SegmentMeta, SegmentWriter};
+
+/// A round starts no more digests after this long, so that a new TSMA over a long history does not hold up compaction.
+const ROUND_MS_MAX: u64 = 1000;
+
+impl Store {
+    /// Does one round of the work, on the newest file sets first.
+    pub async fn tend_digests(&self) -> Result<()> {
+        let database = self.database();
+        let wanted: Vec<(&Supertable, &Buckets)> = (database.supertables.values())
+            .flat_map(|supertable| supertable.tsmas.iter().map(|tsma| (&**supertable, &tsma.buckets)))
+            .collect();
+        let stays = |digest: &Rc<Digest>| {
+            !digest.is_damaged.get() && wanted.iter().any(|(_, buckets)| **buckets == digest.buckets)
+        };
+        if !self.version().digests.values().flatten().all(stays) {
+            let _turn = self.reshape_turn.take().await;
+            self.ensure_open()?;
+            self.install(|version| version.digests.values_mut().for_each(|digests| digests.retain(stays))).await?;
+        }
+        if wanted.is_empty() {
+            return Ok(());
+        }
+        let numbers: Vec<(i64, u64)> = self.version().segments().map(|it| (it.meta.file_set, it.meta.number)).collect();
+        let (clock, mut outcome) = (&self.resources.clock, Ok(()));
+        let started_ms = clock.now_ms();
+        for (file_set, number) in numbers.into_iter().rev() {
+            if clock.now_ms().abs_diff(started_ms) < ROUND_MS_MAX {
+                outcome = outcome.and(self.complete_digests(file_set, number, &wanted).await);
+            }
+        }
+        outcome
+    }
+
+    /// Makes those that a segment lacks, unless it has gone meanwhile.
+    async fn complete_digests(&self, file_set: i64, number: u64, wanted: &[(&Supertable, &Buckets)]) -> Result<()> {
+        let _turn = self.reshape_turn.take().await;
+        self.ensure_open()?;
+        let (version, mut made) = (self.version(), Vec::<Rc<Digest>>::new());
+        let mut segments = version.file_set(file_set).into_iter().flat_map(|set| &set.segments);
+        let Some(source) = segments.find(|segment| segment.meta.number == number) else { return Ok(()) };
+        for &(supertable, buckets) in wanted {
+            if version.digest(source, buckets).is_none() && made.iter().all(|digest| digest.buckets != *buckets) {
+                made.push(Digest::new(buckets.clone(), self.write_digest(source, supertable, buckets).await?));
+            }
+        }
+        if made.is_empty() {
+            return Ok(());
+        }
+        self.install(|version| version.digests.entry(number).or_default().extend(made)).await
+    }
+
+    /// `None` if the segment has no rows of the supertable.
+    async fn write_digest(
+        &self,
+        source: &Rc<Segment>,
+        supertable: &Supertable,
+        buckets: &Buckets,
+    ) -> Result<Option<Rc<Segment>>> {
+        let column = |&id| {
+            let column = supertable.schema.column_by_id(id).expect("a TSMA's columns cannot be dropped");
+            ScanColumn { id, physical: column.data_type.physical() }
+        };
+        let columns: Vec<ScanColumn> = buckets.columns.iter().map(column).collect();
+        // Writes must never be refused for the sake of a file that can be done without.
+        let spare_bytes = 2 * self.resources.settings.disk_reserve_bytes;
+        let (out, level) = self.create_segment_file(source.meta.file_set, false, spare_bytes).await?;
+        let (mut writer, mut pending) = (SegmentWriter::new(out, self.options()), Summaries::default());
+        let mut current: Option<(TableId, Layout)> = None;
+        for listing in source.directory().await? {
+            for rows in source.blocks(listing).await? {
+                self.ensure_open()?;
+                let id = rows.entry.table;
+                if let Some(ended) = current.take_if(|(table, _)| *table != id) {
+                    end_table(&mut writer, ended, &mut pending, &columns).await?;
+                }
+                let Some(table) = self.table(id).filter(|table| table.supertable() == Some(supertable.id)) else {
+                    continue;
+                };
+                // Without the supertable, whose schema says nothing of a digest's columns.
+                let (_, layout) = current.get_or_insert((id, Layout { table, supertable: None }));
+                pending.add(&rows, buckets, &columns).await?;
+                // The last bucket may go on in the next block.
+                if let closed @ 1.. = pending.blocks.len().saturating_sub(1) {
+                    writer.push(id, layout, pending.take_rows(closed, &columns)).await?;
+                }
+            }
+            tidemill_core::runtime::yield_if_needed().await;
+        }
+        if let Some(ended) = current {
+            end_table(&mut writer, ended, &mut pending, &columns).await?;
+        }
+        Ok(writer.finish().await?.map(|written| {
+            let (number, range, rows) = (written.file.number, written.range, written.rows);
+            let meta = SegmentMeta { number, range, rows, directory: written.directory, ..source.meta.clone() };
+            Rc::new(Segment::new(meta, written.file, level, self.resources.read_cache.clone()))
+        }))
+    }
+}
+
+async fn end_table(
+    writer: &mut SegmentWriter,
+    (table, layout): (TableId, Layout),
+    pending: &mut Summaries,
+    columns: &[ScanColumn],
+) -> Result<()> {
+    writer.push(table, &layout, pending.take_rows(pending.blocks.len(), columns)).await?;
+    writer.end_table(table, &layout).await
+}
