@@ -105,6 +105,11 @@ pub trait Vnode {
         self.scan(table, spec, Edges::Whole).await
     }
 
+    /// As [`Vnode::scan`], over the rolled-up rows of a level of RETENTIONS above 0.
+    async fn scan_level(&self, _table: TableId, _spec: Rc<ScanSpec>, _level: usize) -> Result<Box<dyn BlockCursor>> {
+        Err(tidemill_core::error!(UNSUPPORTED, "rolled-up rows cannot be read here; query the table itself"))
+    }
+
     /// Appends to `out`, which has these columns, a few rows in key order, over which LAST_ROW or LAST gives the same
     /// answer as over the whole table. They come from the last-value cache where the database has one.
     async fn latest(&self, table: TableId, columns: &[ScanColumn], wanted: Latest, out: &mut Batch) -> Result<()>;

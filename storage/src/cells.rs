@@ -28,6 +28,12 @@ impl From<Values> for Cells {
     }
 }
 
+impl From<Column> for Cells {
+    fn from(column: Column) -> Self {
+        Self { column, cleared: None }
+    }
+}
+
 impl Cells {
     pub fn absent(physical: Physical, rows: usize) -> Self {
         let column = if rows == 0 { Column::new(physical) } else { Column::nulls(physical, rows) };

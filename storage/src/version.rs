@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
-use tidemill_core::catalog::Buckets;
+use tidemill_core::catalog::{Buckets, RETENTIONS_MAX};
 use tidemill_core::{LogIndex, SupertableId, TableId, Term, TimeRange};
 
 use crate::digest::{Digest, DigestMeta};
@@ -59,6 +59,8 @@ pub struct Version {
     pub table_files: Vec<Rc<TableFile>>,
     /// In order of time.
     pub file_sets: Rc<[FileSet]>,
+    /// The same for each coarser level of RETENTIONS.
+    pub rolled_up: [Rc<[FileSet]>; RETENTIONS_MAX - 1],
     /// By the number of the segment that they sum up.
     pub digests: BTreeMap<u64, Vec<Rc<Digest>>>,
 }
@@ -81,8 +83,13 @@ impl FileSet {
 }
 
 impl Version {
+    /// Those of raw rows, and of every level.
+    pub fn all_file_sets(&self) -> impl Iterator<Item = &FileSet> {
+        self.file_sets.iter().chain(self.rolled_up.iter().flat_map(|sets| sets.iter()))
+    }
+
     pub fn segments(&self) -> impl Iterator<Item = &Rc<Segment>> {
-        self.file_sets.iter().flat_map(|set| &set.segments)
+        self.all_file_sets().flat_map(|set| &set.segments)
     }
 
     pub fn file_set(&self, id: i64) -> Option<&FileSet> {
@@ -97,8 +104,13 @@ impl Version {
         self.digests.retain(|source, _| removed.iter().all(|gone| gone.meta.number != *source));
         let stays = |segment: &&Rc<Segment>| !removed.iter().any(|gone| Rc::ptr_eq(gone, segment));
         let mut segments: Vec<Rc<Segment>> = self.segments().filter(stays).cloned().chain(added).collect();
-        segments.sort_by_key(|segment| (segment.meta.file_set, segment.meta.index));
-        self.file_sets = segments.chunk_by(|a, b| a.meta.file_set == b.meta.file_set).map(FileSet::of).collect();
+        segments.sort_by_key(|segment| (segment.meta.rollup_level, segment.meta.file_set, segment.meta.index));
+        let sets_of = |level: usize| {
+            let start = |level| segments.partition_point(|segment| segment.meta.rollup_level < level);
+            let sets = segments[start(level)..start(level + 1)].chunk_by(|a, b| a.meta.file_set == b.meta.file_set);
+            sets.map(FileSet::of).collect()
+        };
+        (self.file_sets, self.rolled_up) = (sets_of(0), std::array::from_fn(|coarser| sets_of(coarser + 1)));
     }
 
     pub fn manifest(&self, last_file: u64) -> Manifest {

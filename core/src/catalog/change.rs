@@ -3,7 +3,8 @@
 use rkyv::{Archive, Deserialize, Serialize};
 
 use super::{
-    Catalog, Database, DatabaseOption, DatabaseOptions, Host, NodeChange, Record, Supertable, TagIndex, Vgroup, View,
+    Catalog, Database, DatabaseOption, DatabaseOptions, Host, NodeChange, Record, Rollup, Supertable, TagIndex, Vgroup,
+    View,
 };
 use crate::schema::{ColumnSpec, Role, Schema, SchemaChange, check_name, check_table_name};
 use crate::{DatabaseId, DnodeId, Result, SupertableId, VgroupId, bail, error, limits};
@@ -82,6 +83,12 @@ pub enum CatalogChange {
         database: String,
         change: super::TsmaChange,
     },
+    CreateRollupSupertable {
+        database: String,
+        spec: SupertableSpec,
+        rollup: Rollup,
+        if_not_exists: bool,
+    },
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Archive, Serialize, Deserialize)]
@@ -123,12 +130,10 @@ impl Catalog {
             DropDatabase { name, if_exists: true } if !self.databases.contains_key(&name) => return Ok(None),
             DropDatabase { name, .. } => Record::DropDatabase { database: self.database(&name)?.name.clone() },
             CreateSupertable { database, spec, if_not_exists } => {
-                let owner = self.database(&database)?;
-                match owner.supertables.contains_key(&spec.name) {
-                    true if if_not_exists => return Ok(None),
-                    true => bail!(SUPERTABLE_EXISTS, "supertable `{}` exists already; add IF NOT EXISTS", spec.name),
-                    false => Record::PutSupertable { supertable: self.new_supertable(owner, spec, now_ms)?, database },
-                }
+                return self.create_supertable(database, spec, None, if_not_exists, now_ms);
+            }
+            CreateRollupSupertable { database, spec, rollup, if_not_exists } => {
+                return self.create_supertable(database, spec, Some(rollup), if_not_exists, now_ms);
             }
             AlterSupertable { database, name, change } => {
                 self.edited(database, &name, now_ms, |supertable| supertable.alter(&[change]))?
@@ -140,7 +145,7 @@ impl Catalog {
             GrowSupertable { database, spec } => {
                 let owner = self.database(&database)?;
                 match owner.supertables.get(&spec.name).map(|supertable| growth(&supertable.schema, &spec)) {
-                    None => Record::PutSupertable { supertable: self.new_supertable(owner, spec, now_ms)?, database },
+                    None => return self.create_supertable(database, spec, None, false, now_ms),
                     Some(changes) if changes.is_empty() => return Ok(None),
                     Some(changes) => {
                         self.edited(database, &spec.name, now_ms, |supertable| supertable.alter(&changes))?
@@ -220,6 +225,24 @@ impl Catalog {
         })
     }
 
+    fn create_supertable(
+        &self,
+        database: String,
+        spec: SupertableSpec,
+        rollup: Option<Rollup>,
+        if_not_exists: bool,
+        now_ms: i64,
+    ) -> Result<Option<Record>> {
+        let owner = self.database(&database)?;
+        let supertable = match owner.supertables.contains_key(&spec.name) {
+            true if if_not_exists => return Ok(None),
+            true => bail!(SUPERTABLE_EXISTS, "supertable `{}` exists already; add IF NOT EXISTS", spec.name),
+            false => Supertable { rollup, ..self.new_supertable(owner, spec, now_ms)? },
+        };
+        supertable.check_rollup(&owner.options)?;
+        Ok(Some(Record::PutSupertable { database, supertable }))
+    }
+
     fn new_supertable(&self, database: &Database, spec: SupertableSpec, now_ms: i64) -> Result<Supertable> {
         check_table_name(&spec.name)?;
         if database.options.single_stable && !database.supertables.is_empty() {
@@ -239,6 +262,7 @@ impl Catalog {
             is_virtual: spec.is_virtual,
             indexes: vec![index],
             tsmas: Vec::new(),
+            rollup: None,
         })
     }
 
@@ -267,6 +291,11 @@ impl Database {
 
 impl Supertable {
     fn alter(&mut self, changes: &[SchemaChange]) -> Result<()> {
+        let adds_or_drops =
+            |it: &SchemaChange| matches!(it, SchemaChange::Add(Role::Column, _) | SchemaChange::Drop(Role::Column, _));
+        if self.rollup.is_some() && changes.iter().any(adds_or_drops) {
+            bail!(BAD_ALTER, "`{}` has a ROLLUP, so its columns are fixed; create another supertable", self.name);
+        }
         self.schema = self.schema.altered(changes)?;
         self.indexes.retain(|index| self.schema.tags.iter().any(|tag| tag.id == index.tag));
         self.check_tsma_columns()

@@ -8,6 +8,7 @@ mod change;
 mod nodes;
 mod options;
 mod placement;
+mod retention;
 mod transaction;
 mod tsma;
 
@@ -18,6 +19,7 @@ pub use change::{CatalogChange, SupertableSpec};
 pub use nodes::{Dnode, NodeChange, Nodes, canonical_endpoint};
 pub use options::{CacheModel, DatabaseOption, DatabaseOptions, MINUTES_PER_DAY};
 pub use placement::{Host, Placement};
+pub use retention::{RETENTIONS_MAX, Retention, Rollup};
 use serde::{Deserialize, Serialize};
 pub use transaction::{Duty, Stage, Transaction};
 pub use tsma::{Buckets, Tsma, TsmaChange};
@@ -80,6 +82,8 @@ pub struct Supertable {
     pub indexes: Vec<TagIndex>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub tsmas: Vec<Tsma>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rollup: Option<Rollup>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

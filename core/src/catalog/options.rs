@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
+use super::{RETENTIONS_MAX, Retention};
 use crate::{Error, Precision, Result, TimeRange, bail, error, limits};
 
 pub const MINUTES_PER_DAY: u32 = 24 * 60;
@@ -58,6 +59,9 @@ pub struct DatabaseOptions {
     /// How many segments of like size start a merge.
     pub stt_trigger: u32,
     pub single_stable: bool,
+    /// Empty, or the raw rows' level and then the coarser ones. The first one's keep is also `keep_minutes`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub retentions: Vec<Retention>,
 }
 
 impl Default for DatabaseOptions {
@@ -77,6 +81,7 @@ impl Default for DatabaseOptions {
             wal_retention_kib: 0,
             stt_trigger: 8,
             single_stable: false,
+            retentions: Vec::new(),
         }
     }
 }
@@ -100,6 +105,7 @@ pub enum DatabaseOption {
     SingleStable(bool),
     Replicas(u32),
     WalRetentionKib(u32),
+    Retentions([Option<Retention>; RETENTIONS_MAX]),
 }
 
 impl DatabaseOption {
@@ -116,6 +122,7 @@ impl DatabaseOption {
             Self::Precision(_) => Some("PRECISION"),
             Self::DurationMinutes(_) => Some("DURATION"),
             Self::Vgroups(_) => Some("VGROUPS"),
+            Self::Retentions(_) => Some("RETENTIONS"),
             Self::SingleStable(_) => Some("SINGLE_STABLE"),
             _ => None,
         }
@@ -131,6 +138,18 @@ impl DatabaseOptions {
                 defaults.duration_minutes = (keep / 3).clamp(60, Self::default().duration_minutes);
             }
         }
+        let levels = given.iter().rev().find_map(|option| match option {
+            DatabaseOption::Retentions(levels @ [Some(_), ..]) => Some(levels.iter().flatten().copied().collect()),
+            _ => None,
+        });
+        if let Some(levels) = levels {
+            let is_duration = |option: &&DatabaseOption| matches!(option, DatabaseOption::DurationMinutes(_));
+            let duration = given.iter().rfind(is_duration);
+            if let Some(&DatabaseOption::DurationMinutes(minutes)) = duration {
+                defaults.duration_minutes = minutes;
+            }
+            defaults.retain(levels, duration.is_some())?;
+        }
         defaults.with(given)
     }
 
@@ -138,6 +157,9 @@ impl DatabaseOptions {
         for &option in given {
             match option {
                 DatabaseOption::Precision(precision) => self.precision = precision,
+                DatabaseOption::KeepMinutes(_) if !self.retentions.is_empty() => {
+                    bail!(BAD_DATABASE_OPTION, "RETENTIONS says how long this database's rows are kept; leave KEEP out")
+                }
                 DatabaseOption::KeepMinutes(keep) => self.keep_minutes = keep,
                 DatabaseOption::DurationMinutes(minutes) => {
                     self.duration_minutes = within("DURATION in minutes", minutes, 60..=3650 * MINUTES_PER_DAY)?;
@@ -158,6 +180,8 @@ impl DatabaseOptions {
                 DatabaseOption::SingleStable(single) => self.single_stable = single,
                 // This one is a matter of placement.
                 DatabaseOption::Replicas(_) => {}
+                // Only a new database takes it, before all others.
+                DatabaseOption::Retentions(_) => {}
             }
         }
         for keep in self.keep_minutes {
@@ -166,7 +190,10 @@ impl DatabaseOptions {
         if !self.keep_minutes.is_sorted() {
             bail!(BAD_DATABASE_OPTION, "the KEEP values must rise from the first tier to the last");
         }
-        if self.keep_minutes[0] < 3 * self.duration_minutes {
+        for level in &self.retentions {
+            within("a keep of RETENTIONS in minutes", level.keep_minutes, MINUTES_PER_DAY..=KEEP_MINUTES_MAX)?;
+        }
+        if self.retentions.is_empty() && self.keep_minutes[0] < 3 * self.duration_minutes {
             bail!(BAD_DATABASE_OPTION, "KEEP must be at least three times DURATION ({}m)", self.duration_minutes);
         }
         if self.min_rows > self.max_rows {

@@ -18,7 +18,7 @@ use tidemill_core::scan::{BlockInfo, Latest, ScanColumn, ScanSpec, Summary, Tabl
 use tidemill_core::table::TableMeta;
 use tidemill_core::{Batch, Code, Column, DnodeId, Error, Result, TableId, VgroupId, bail, error};
 use tidemill_sql::{BatchStream, BlockCursor, Edges, Fragment};
-use tidemill_storage::{BucketScan, Scan};
+use tidemill_storage::{BucketScan, LevelScan, Scan};
 
 use super::{PATIENCE, Shard};
 use crate::mailbox::{BatchesTo, Delivery, Letter, Reader, stopped};
@@ -235,41 +235,35 @@ impl tidemill_sql::Vnode for QueriedVnode {
         Ok(Box::new(BucketCursor(self.vnode.store().scan_buckets(table, spec, buckets, window_end))))
     }
 
+    async fn scan_level(&self, table: TableId, spec: Rc<ScanSpec>, level: usize) -> Result<Box<dyn BlockCursor>> {
+        Ok(Box::new(LevelCursor(self.vnode.store().scan_level(table, spec, level))))
+    }
+
     async fn latest(&self, table: TableId, columns: &[ScanColumn], wanted: Latest, out: &mut Batch) -> Result<()> {
         self.vnode.store().latest(table, columns, wanted, out).await
     }
 }
 
-struct Cursor(Scan);
+/// The store's scans have the same methods, but it does not know the trait.
+macro_rules! cursors {
+    ($($cursor:ident($scan:ty)),*) => {$(
+        struct $cursor($scan);
 
-#[async_trait(?Send)]
-impl BlockCursor for Cursor {
-    async fn advance(&mut self) -> Result<Option<BlockInfo>> {
-        self.0.advance().await
-    }
+        #[async_trait(?Send)]
+        impl BlockCursor for $cursor {
+            async fn advance(&mut self) -> Result<Option<BlockInfo>> {
+                self.0.advance().await
+            }
 
-    async fn summary(&mut self, column: usize) -> Result<Option<Summary>> {
-        self.0.summary(column)
-    }
+            async fn summary(&mut self, column: usize) -> Result<Option<Summary>> {
+                self.0.summary(column)
+            }
 
-    async fn read(&mut self, column: usize) -> Result<Column> {
-        self.0.read(column).await
-    }
+            async fn read(&mut self, column: usize) -> Result<Column> {
+                self.0.read(column).await
+            }
+        }
+    )*};
 }
 
-struct BucketCursor(BucketScan);
-
-#[async_trait(?Send)]
-impl BlockCursor for BucketCursor {
-    async fn advance(&mut self) -> Result<Option<BlockInfo>> {
-        self.0.advance().await
-    }
-
-    async fn summary(&mut self, column: usize) -> Result<Option<Summary>> {
-        self.0.summary(column)
-    }
-
-    async fn read(&mut self, column: usize) -> Result<Column> {
-        self.0.read(column).await
-    }
-}
+cursors!(Cursor(Scan), BucketCursor(BucketScan), LevelCursor(LevelScan));

@@ -9,7 +9,7 @@ use tidemill_core::runtime::{Signal, timeout};
 use tidemill_core::{Result, SupertableId, TimeRange};
 
 use super::Vnode;
-use crate::replica::Machine;
+use crate::replica::{Machine, Setback};
 
 const RETRY_PERIOD: Duration = Duration::from_secs(1);
 /// Upkeep that fails rests this many times as long as it worked, since it will most likely fail at the same place again.
@@ -43,7 +43,17 @@ impl Vnode {
     pub async fn trim(&self) -> Result<()> {
         let dropped = self.drop_due_tables().await;
         self.ensure_removals_are_durable()?;
-        dropped.and(self.store().trim().await)
+        let rolled_up = self.roll_up().await;
+        dropped.and(rolled_up).and(self.store().trim().await)
+    }
+
+    /// A replica that is behind may yet be given rows of the file sets that are due, so it first catches up.
+    async fn roll_up(&self) -> Result<()> {
+        let Some(last) = self.store().due_for_rollup() else { return Ok(()) };
+        self.group.read().await.map_err(Setback::into_error)?;
+        self.machine.flush().await?;
+        self.ensure_removals_are_durable()?;
+        self.store().roll_up(last).await
     }
 
     pub(super) async fn run_flushes(&self) {

@@ -8,6 +8,7 @@ mod driver;
 mod model;
 mod observe;
 mod oracle;
+mod rollups;
 mod scheduler;
 mod workload;
 

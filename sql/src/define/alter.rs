@@ -134,6 +134,9 @@ fn altered_options(sql: &str, settings: &[Setting], warnings: &mut Vec<String>) 
     if settings.iter().any(|setting| setting.name == "VIRTUAL") {
         bail!(BAD_ALTER, "VIRTUAL is fixed when a table is created");
     }
+    if settings.iter().any(|setting| setting.name == "ROLLUP") {
+        bail!(BAD_ALTER, "ROLLUP is fixed when a supertable is created; copy the rows to a new one");
+    }
     TableOptions::read(sql, settings, warnings)
 }
 

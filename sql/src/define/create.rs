@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tidemill_core::catalog::account::Privilege;
-use tidemill_core::catalog::{CatalogChange, Database, Supertable, SupertableSpec};
+use tidemill_core::catalog::{CatalogChange, Database, Rollup, Supertable, SupertableSpec};
 use tidemill_core::mutation::Mutation;
 use tidemill_core::runtime::yield_if_needed;
 use tidemill_core::schema::{ColumnDef, ColumnSpec, Role, Schema, check_table_name};
@@ -102,7 +102,7 @@ impl Session {
             options.check_for_supertable()?;
             let (comment, is_virtual) = (options.comment.flatten(), options.is_virtual);
             let spec = SupertableSpec { name: name.name.clone(), columns, tags, composite_key, comment, is_virtual };
-            return self.create_supertable(&database, spec, *if_not_exists).await;
+            return self.create_supertable(&database, spec, options.rollup, *if_not_exists).await;
         }
         if *if_not_exists && database.supertables.contains_key(&name.name) {
             return Ok(());
@@ -125,13 +125,18 @@ impl Session {
         &self,
         database: &Arc<Database>,
         spec: SupertableSpec,
+        rollup: Option<Rollup>,
         if_not_exists: bool,
     ) -> Result<()> {
         match self.find_table(database, &spec.name).await? {
             Some(_) if if_not_exists => Ok(()),
             Some(_) => bail!(TABLE_EXISTS, "table `{}` exists already; choose another name", spec.name),
             None => {
-                let change = CatalogChange::CreateSupertable { database: database.name.clone(), spec, if_not_exists };
+                let database = database.name.clone();
+                let change = match rollup {
+                    Some(rollup) => CatalogChange::CreateRollupSupertable { database, spec, rollup, if_not_exists },
+                    None => CatalogChange::CreateSupertable { database, spec, if_not_exists },
+                };
                 self.cluster.change_catalog(change).await
             }
         }

@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use tidemill_core::catalog::{CacheModel, Database, DatabaseOption, MINUTES_PER_DAY};
+use tidemill_core::catalog::{CacheModel, Database, DatabaseOption, MINUTES_PER_DAY, RETENTIONS_MAX, Retention};
 use tidemill_core::{Precision, Result, bail, error};
 
 use super::warn;
@@ -11,9 +11,10 @@ use crate::names::suggestion;
 
 type Reader = fn(&Setting) -> Result<DatabaseOption>;
 
-const EFFECTIVE: [(&str, Reader); 16] = [
+const EFFECTIVE: [(&str, Reader); 17] = [
     ("PRECISION", |setting| setting.choice(Precision::from_name, "'ms', 'us' or 'ns'").map(DatabaseOption::Precision)),
     ("KEEP", keep),
+    ("RETENTIONS", retentions),
     ("DURATION", |setting| minutes(setting, setting.only()?).map(DatabaseOption::DurationMinutes)),
     ("VGROUPS", |setting| setting.count().map(DatabaseOption::Vgroups)),
     ("REPLICA", |setting| setting.count().map(DatabaseOption::Replicas)),
@@ -81,6 +82,10 @@ fn read_one(setting: &Setting, warnings: &mut Vec<String>) -> Result<Option<Data
             warn(warnings, "WAL_LEVEL 0 is taken as 1: the log is always written".to_owned());
             Ok(Some(DatabaseOption::WalLevel(1)))
         }
+        ("RETENTIONS", _) if setting.values[0] != Literal::Null => {
+            warn(warnings, "the first length of RETENTIONS has no effect: that level holds the raw rows".to_owned());
+            retentions(setting).map(Some)
+        }
         (_, Some((_, read))) => read(setting).map(Some),
         // This one promises safety, so a warning is not enough.
         ("ENCRYPT_ALGORITHM", _) => {
@@ -102,6 +107,27 @@ fn keep(setting: &Setting) -> Result<DatabaseOption> {
         [first, second, third] => Ok(DatabaseOption::KeepMinutes([first, second, third])),
         _ => bail!(BAD_DATABASE_OPTION, "KEEP takes at most three values, one for each storage tier"),
     }
+}
+
+fn retentions(setting: &Setting) -> Result<DatabaseOption> {
+    let malformed = || {
+        error!(
+            BAD_DATABASE_OPTION,
+            "RETENTIONS takes up to three levels such as -:7d, 1m:30d, 1h:365d, with lengths in s, m, h, d or w"
+        )
+    };
+    let mut levels = [None; RETENTIONS_MAX];
+    for (position, [length, keep]) in setting.values.as_chunks().0.iter().enumerate() {
+        let millis = match length {
+            _ if position == 0 => Some(0),
+            Literal::Duration(length) => length.ticks(Precision::Millis).filter(|millis| millis % 1000 == 0),
+            _ => None,
+        };
+        let length_seconds = millis.and_then(|millis| u32::try_from(millis / 1000).ok()).ok_or_else(malformed)?;
+        let level = levels.get_mut(position).ok_or_else(malformed)?;
+        *level = Some(Retention { length_seconds, keep_minutes: minutes(setting, keep)? });
+    }
+    Ok(DatabaseOption::Retentions(levels))
 }
 
 /// A bare number counts days.

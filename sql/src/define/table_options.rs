@@ -1,5 +1,6 @@
 //! The options that follow a table's definition.
 
+use tidemill_core::catalog::Rollup;
 use tidemill_core::table::TableMeta;
 use tidemill_core::{Code, Error, Result, bail, limits};
 
@@ -12,6 +13,7 @@ pub(crate) struct TableOptions {
     pub comment: Option<Option<String>>,
     pub ttl_days: Option<u32>,
     pub is_virtual: bool,
+    pub rollup: Option<Rollup>,
 }
 
 impl TableOptions {
@@ -36,10 +38,10 @@ impl TableOptions {
             }
             "TTL" => self.ttl_days = Some(setting.integer(0..=i32::MAX as u32)?),
             "VIRTUAL" => self.is_virtual = setting.integer(0..=1)? == 1,
-            "ROLLUP" => bail!(UNSUPPORTED, "ROLLUP is not supported; downsample with INSERT ... SELECT"),
+            "ROLLUP" => self.rollup = Some(setting.choice(Rollup::from_name, "avg, sum, min, max, first or last")?),
             "SMA" => warn(warnings, "SMA has no effect: every numeric column has block summaries".to_owned()),
             "KEEP" => warn(warnings, "KEEP has no effect on a table: the database's KEEP applies".to_owned()),
-            name => warn(warnings, format!("{name} has no effect: there are no rollups")),
+            name => warn(warnings, format!("{name} has no effect: rollups never lag, and late rows always count")),
         }
         Ok(())
     }
@@ -48,6 +50,9 @@ impl TableOptions {
     pub fn apply(self, mut table: TableMeta) -> Result<TableMeta> {
         if self.is_virtual {
             bail!(BAD_TABLE_OPTION, "VIRTUAL is for supertables; create any other virtual table with CREATE VTABLE");
+        }
+        if self.rollup.is_some() {
+            bail!(BAD_TABLE_OPTION, "ROLLUP is for supertables; leave it out, or add TAGS");
         }
         table.ttl_days = self.ttl_days.unwrap_or(0);
         if let Some(comment @ Some(_)) = self.comment {

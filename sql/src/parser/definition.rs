@@ -167,12 +167,22 @@ impl Parser<'_> {
     fn database_options(&mut self) -> Result<Vec<Setting>> {
         let mut options = Vec::new();
         while self.token.kind == Kind::Word {
-            if self.is_at("retentions") {
-                return Err(self.unsupported("RETENTIONS is", "; downsample with INSERT ... SELECT"));
-            }
-            options.push(self.setting()?);
+            options.push(if self.is_at("retentions") { self.retentions()? } else { self.setting()? });
         }
         Ok(options)
+    }
+
+    /// Its values are each level's length and keep in turn, with NULL for `-`.
+    fn retentions(&mut self) -> Result<Setting> {
+        let span = self.advance().span;
+        let value = |parser: &mut Self| parser.literal()?.ok_or_else(|| parser.expected("a duration such as 7d"));
+        let levels = self.list(|parser| {
+            parser.count_node()?;
+            let length = if parser.eat_symbol(b'-') { Literal::Null } else { value(parser)? };
+            parser.expect_symbol(b':')?;
+            Ok([length, value(parser)?])
+        })?;
+        Ok(Setting { name: "RETENTIONS".to_owned(), values: levels.concat(), span })
     }
 
     /// A word that USING follows is the name of the next child instead.

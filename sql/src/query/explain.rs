@@ -12,6 +12,7 @@ use super::plan::{Join, Plan, Source, Tables};
 use super::scan::Access;
 use super::stage::{Aggregation, Output, Phase, Slice, Stage, Window};
 use crate::expr::Expr;
+use crate::system::length_text;
 use crate::{Rows, Session, ast};
 
 /// Longer names of columns are cut, since each may be built of earlier ones.
@@ -140,6 +141,8 @@ impl Text {
             (scan.range != TimeRange::ALL)
                 .then(|| format!("Time range: [{}, {}]", bound(scan.range.first), bound(scan.range.last))),
             conditions("Filter", &scan.filter),
+            (scan.level > 0)
+                .then(|| format!("Rollup level: {}", length_text(tables.database.options.retentions[scan.level]))),
             scan.tsma.as_ref().map(|tsma| format!("TSMA: {}", tsma.name)),
             scan.cutoff.as_ref().map(|cutoff| {
                 let (what, each) = (

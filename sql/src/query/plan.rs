@@ -49,6 +49,8 @@ pub struct Tables {
     pub name: String,
     /// The one that is read, or whose child is.
     pub supertable: Option<Arc<Supertable>>,
+    /// With a ROLLUP: from when on each level but the coarsest has rows.
+    pub level_starts: Vec<i64>,
     pub field_names: Vec<String>,
     /// Virtual tables are put together on the coordinator, which then stands in for their vnodes.
     pub is_virtual: bool,
@@ -71,6 +73,12 @@ pub enum Location {
 }
 
 impl Tables {
+    /// The finest that reaches back as far as the scan does.
+    pub fn choose_level(&mut self) {
+        let scan = &mut self.remote.scan;
+        scan.level = self.level_starts.partition_point(|&start| scan.range.first < start);
+    }
+
     /// Those that can hold the scan's tables.
     pub fn vgroups(&self) -> Vec<VgroupId> {
         let Some(names) = self.remote.scan.table_names() else {
@@ -182,6 +190,9 @@ impl Plan {
                 Some(scan) => scan.restrict(over_fields(scan, condition)),
                 None => later.push(condition),
             }
+        }
+        if self.bare_scan().is_some() {
+            self.on_vnodes().into_iter().for_each(Tables::choose_level);
         }
         let Some(condition) = Expr::all(later) else { return };
         if let (Source::System(_, pruning, _), []) = (&mut self.source, self.stages.as_slice()) {

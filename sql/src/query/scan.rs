@@ -76,6 +76,8 @@ pub struct Scan {
     pub descending: bool,
     pub cutoff: Option<Cutoff>,
     pub tsma: Option<TsmaUse>,
+    /// Of RETENTIONS. Raw rows are on level 0.
+    pub level: usize,
 }
 
 impl Scan {
@@ -96,6 +98,7 @@ impl Scan {
             descending: false,
             cutoff: None,
             tsma: None,
+            level: 0,
         }
     }
 

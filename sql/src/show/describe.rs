@@ -12,7 +12,7 @@ use crate::Rows;
 use crate::define::compression;
 use crate::expr::text::{literal, quoted, quoted_name};
 use crate::names::{Relation, Table};
-use crate::system::{keep_text, row, span_text};
+use crate::system::{keep_text, retentions_text, row, span_text};
 
 const FIELD_COLUMNS: [(&str, DataType); 4] =
     [("field", TEXT), ("type", TEXT), ("length", DataType::Int), ("note", TEXT)];
@@ -73,7 +73,7 @@ pub(super) fn create_database(database: &Database) -> Rows {
     let options = &database.options;
     let settings = [
         ("PRECISION", quoted(options.precision.name())),
-        ("KEEP", keep_text(options)),
+        retentions_text(options).map_or_else(|| ("KEEP", keep_text(options)), |levels| ("RETENTIONS", levels)),
         ("DURATION", span_text(options.duration_minutes)),
         ("VGROUPS", database.vgroups.len().to_string()),
         ("REPLICA", database.replicas().to_string()),
@@ -106,7 +106,8 @@ pub(super) fn create_table(name: &str, relation: &Relation) -> Result<Rows> {
             let (columns, tags) = (definitions(schema, &schema.columns, &[]), definitions(schema, &schema.tags, &[]));
             let (comment, is_virtual) =
                 (comment(supertable.comment.as_deref()), if supertable.is_virtual { " VIRTUAL 1" } else { "" });
-            format!("CREATE STABLE {} ({columns}) TAGS ({tags}){comment}{is_virtual}", quoted_name(name))
+            let rollup = supertable.rollup.map_or(String::new(), |it| format!(" ROLLUP({})", it.name()));
+            format!("CREATE STABLE {} ({columns}) TAGS ({tags}){comment}{is_virtual}{rollup}", quoted_name(name))
         }
         Relation::Table(table) => {
             let word = if table.is_virtual() { "VTABLE" } else { "TABLE" };

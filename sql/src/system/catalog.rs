@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use tidemill_core::catalog::{Database, DatabaseOptions, MINUTES_PER_DAY, Supertable};
+use tidemill_core::catalog::{Database, DatabaseOptions, MINUTES_PER_DAY, Retention, Rollup, Supertable};
 use tidemill_core::scan::TableSelection;
 use tidemill_core::schema::ColumnDef;
 use tidemill_core::{DataType, VgroupId};
@@ -97,6 +97,19 @@ pub fn keep_text(options: &DatabaseOptions) -> String {
     options.keep_minutes.map(span_text).join(",")
 }
 
+pub fn length_text(level: Retention) -> String {
+    match level.length_seconds {
+        0 => "-".to_owned(),
+        seconds if seconds % 60 == 0 => span_text(seconds / 60),
+        seconds => format!("{seconds}s"),
+    }
+}
+
+pub fn retentions_text(options: &DatabaseOptions) -> Option<String> {
+    let levels = options.retentions.iter().map(|&it| format!("{}:{}", length_text(it), span_text(it.keep_minutes)));
+    levels.reduce(|finer, coarser| format!("{finer},{coarser}"))
+}
+
 fn databases(scope: Scope) -> RowStream {
     let rows = async move {
         let mut rows = Vec::new();
@@ -124,7 +137,7 @@ fn database_row(database: &Database, tables: u64) -> Row {
     row![
         &database.name, database.created_ms, database.vgroups.len(), tables, database.replicas(), "on",
         span_text(options.duration_minutes), keep_text(options), options.buffer_mib, NULL, NULL, options.min_rows,
-        options.max_rows, options.comp, options.precision.name(), "ready", NULL, options.single_stable,
+        options.max_rows, options.comp, options.precision.name(), "ready", retentions_text(options), options.single_stable,
         options.cache_model.name(), options.cache_size_mib, options.wal_level, options.wal_fsync_period_ms,
         0, 0, options.stt_trigger, 0,
         0, NULL, 0, NULL,
@@ -181,7 +194,7 @@ fn supertable_rows(database: &Database, supertable: &Supertable) -> Vec<Row> {
     let Supertable { name, schema, comment, .. } = supertable;
     vec![row![
         name, &database.name, supertable.created_ms, schema.columns.len(), schema.tags.len(), supertable.updated_ms,
-        comment.as_ref(), NULL, NULL, NULL, supertable.id.0, supertable.is_virtual, -1,
+        comment.as_ref(), NULL, NULL, supertable.rollup.map(Rollup::name), supertable.id.0, supertable.is_virtual, -1,
     ]]
 }
 

@@ -11,7 +11,7 @@ mod users;
 use std::rc::Rc;
 use std::sync::Arc;
 
-pub(crate) use catalog::{keep_text, span_text};
+pub(crate) use catalog::{keep_text, length_text, retentions_text, span_text};
 pub(crate) use cluster::is_serving;
 use futures_util::stream::{self, LocalBoxStream};
 use futures_util::{StreamExt, TryStreamExt};

@@ -25,6 +25,9 @@ pub use writer::{Layout, SegmentWriter};
 pub struct SegmentMeta {
     pub number: u64,
     pub file_set: i64,
+    /// Of RETENTIONS. Raw rows are on level 0.
+    #[serde(default, skip_serializing_if = "is_raw")]
+    pub rollup_level: usize,
     /// The newest log entry that the rows may come from. Where two segments have one key, the greater index wins.
     pub index: LogIndex,
     /// The deletions up to this entry have left no row here.
@@ -35,6 +38,10 @@ pub struct SegmentMeta {
     pub directory: Range<u64>,
     /// When the newest of the rows was flushed.
     pub flushed_ms: i64,
+}
+
+fn is_raw(level: &usize) -> bool {
+    *level == 0
 }
 
 impl SegmentMeta {

@@ -51,8 +51,13 @@ impl Store {
         let turn = self.reshape_turn.take().await;
         let expired: Vec<Rc<Segment>> = {
             let version = self.version();
-            let sets = version.file_sets.iter().take_while(|set| self.age_of(set.id) == LEVELS);
-            sets.flat_map(|set| set.segments.clone()).collect()
+            // Raw rows that have coarser levels go only by being rolled up.
+            let is_final = self.database().options.retentions.len() < 2;
+            let raw = version.file_sets.iter().take_while(|set| is_final && self.age_of(set.id) == LEVELS);
+            let levels = version.rolled_up.iter().zip(1..);
+            let rolled =
+                levels.flat_map(|(sets, level)| sets.iter().take_while(move |set| self.has_expired(set.id, level)));
+            raw.chain(rolled).flat_map(|set| set.segments.clone()).collect()
         };
         if !expired.is_empty() {
             self.ensure_open()?;
@@ -144,7 +149,8 @@ impl Store {
         Ok(dead_rows)
     }
 
-    async fn rewrite(&self, segments: &[Rc<Segment>], blocks: Blocks) -> Result<()> {
+    /// Ascending.
+    pub(super) async fn tables_in(&self, segments: &[Rc<Segment>]) -> Result<Vec<TableId>> {
         let mut tables: Vec<TableId> = Vec::new();
         for segment in segments {
             segment
@@ -153,6 +159,11 @@ impl Store {
         }
         tables.sort();
         tables.dedup();
+        Ok(tables)
+    }
+
+    async fn rewrite(&self, segments: &[Rc<Segment>], blocks: Blocks) -> Result<()> {
+        let tables = self.tables_in(segments).await?;
         let written = self.write_segment(SegmentPlan { blocks, ..self.plan_rewrite(segments, &tables) }).await?;
         self.install(|version| version.replace_segments(segments, written)).await
     }
@@ -161,6 +172,7 @@ impl Store {
         let newest = &segments[segments.len() - 1].meta;
         SegmentPlan {
             file_set: newest.file_set,
+            rollup_level: newest.rollup_level,
             tables,
             range: TimeRange::ALL,
             stored: Rc::new([FileSet::of(segments)]),

@@ -42,6 +42,7 @@ pub(super) enum Blocks {
 /// A segment to write: where its rows come from, and what the manifest is to say of it.
 pub(super) struct SegmentPlan<'a> {
     pub file_set: i64,
+    pub rollup_level: usize,
     pub tables: &'a [TableId],
     pub range: TimeRange,
     pub stored: Rc<[FileSet]>,
@@ -96,6 +97,7 @@ impl Store {
         for (file_set, tables) in tables_by_file_set(&frozen.memtable, &calendar).await {
             let plan = SegmentPlan {
                 file_set,
+                rollup_level: 0,
                 tables: &tables,
                 range: calendar.range_of(file_set),
                 stored: Rc::default(),
@@ -174,10 +176,20 @@ impl Store {
             writer.end_table(id, &layout).await?;
         }
         Ok(writer.finish().await?.map(|written| {
-            let SegmentPlan { file_set, index, deletions_applied, flushed_ms, .. } = *plan;
+            let SegmentPlan { file_set, rollup_level, index, deletions_applied, flushed_ms, .. } = *plan;
             let (number, range, rows, directory) =
                 (written.file.number, written.range, written.rows, written.directory);
-            let meta = SegmentMeta { number, file_set, index, deletions_applied, range, rows, directory, flushed_ms };
+            let meta = SegmentMeta {
+                number,
+                file_set,
+                rollup_level,
+                index,
+                deletions_applied,
+                range,
+                rows,
+                directory,
+                flushed_ms,
+            };
             Rc::new(Segment::new(meta, written.file, level, self.resources.read_cache.clone()))
         }))
     }

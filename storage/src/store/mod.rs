@@ -9,6 +9,7 @@ mod compact;
 mod digests;
 mod flush;
 mod latest;
+mod levels;
 mod open;
 mod policy;
 mod query;
@@ -25,6 +26,7 @@ pub use bucket_scan::BucketScan;
 use compact::Survey;
 use flush::Frozen;
 use latest::LatestCache;
+pub use levels::LevelScan;
 pub use query::Scan;
 pub(crate) use salvage::set_aside;
 pub use snapshot::{Export, Import};
@@ -198,7 +200,7 @@ impl State {
     fn forget_spent_tombstones(&mut self) {
         let version = &self.version;
         self.tables.retain_tombstones(|tombstone: &Tombstone| {
-            let sets = version.file_sets.iter().filter(|set| set.range.overlaps(tombstone.range));
+            let sets = version.all_file_sets().filter(|set| set.range.overlaps(tombstone.range));
             let mut segments = sets.flat_map(|set| &set.segments).map(|segment| &segment.meta);
             tombstone.index > version.checkpoint.applied
                 || segments.any(|segment| tombstone.hits(segment.deletions_applied, segment.range))

@@ -129,7 +129,7 @@ impl Store {
             last_cache_bytes: state.latest.size_bytes() as u64,
             last_cache_tables: state.latest.tables() as u64,
             table_meta_bytes: table_files.map(|file| file.meta.size_bytes()).sum(),
-            file_sets: state.version.file_sets.iter().map(|set| self.file_set_status(set)).collect(),
+            file_sets: state.version.all_file_sets().map(|set| self.file_set_status(set)).collect(),
             ..VnodeStatus::default()
         }
     }

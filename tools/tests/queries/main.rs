@@ -7,6 +7,7 @@ mod bounds;
 mod differential;
 mod iot;
 mod plans;
+mod retentions;
 mod semantics;
 mod tsma;
 

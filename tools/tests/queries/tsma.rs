@@ -109,7 +109,8 @@ fn answers_are_the_same_through_late_rows_overwrites_deletes_and_crashes() {
         for _ in 0..8 {
             let (query, zone) =
                 (random_query(rng), rng.choice(["UTC", "UTC", "America/New_York", "Asia/Kolkata"]).unwrap());
-            let run = |sql: &str| json!(server.post(&format!("/rest/sql/d?conn_tz={zone}"), sql).table().expect(sql).rows);
+            let run =
+                |sql: &str| json!(server.post(&format!("/rest/sql/d?conn_tz={zone}"), sql).table().expect(sql).rows);
             assert_eq!(sorted(run(&query)), sorted(run(&without_tsma(&query))), "round {round}, {zone}: {query}");
             let rows_read = |sql: &str| {
                 let plan = run(&format!("EXPLAIN ANALYZE {sql}")).to_string();

@@ -277,7 +277,7 @@ fn distribute(
 
 /// Which of each table's newest rows answer these calls, if any do.
 fn latest(scan: &Scan, calls: &[Call]) -> Option<Latest> {
-    if !scan.descending || !scan.filter.is_empty() || scan.range.last != i64::MAX {
+    if !scan.descending || scan.level > 0 || !scan.filter.is_empty() || scan.range.last != i64::MAX {
         return None;
     }
     // The cache of last values knows their times, but not the rest of their rows.

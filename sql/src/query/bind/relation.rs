@@ -21,6 +21,8 @@ use crate::{ast, parser};
 pub const TABLE_NAME: &str = "tbname";
 /// The names by which any table's key timestamp goes.
 const TIME_NAMES: [&str; 2] = ["_rowts", "_c0"];
+/// So that `ts >= now - 1d` reads a level that keeps one day, whoever's clock gave `now`.
+const LEVEL_SLACK_NANOS: i64 = 60 * 1_000_000_000;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Role {
@@ -81,6 +83,7 @@ impl<'a> Context<'a> {
         let database = name.database.as_deref().or(self.database).map(str::to_owned);
         let named = self.session.relation(&ast::TableName { database, ..name.clone() }).await?;
         let (reading, reader) = (self.session.reading(&named, &name.name)?, self.session.user.clone());
+        let now_nanos = self.session.cluster.now_nanos();
         Ok(match named {
             names::Relation::Super(database, supertable) => {
                 let (selection, is_virtual) = (TableSelection::Children(supertable.id, None), supertable.is_virtual);
@@ -93,7 +96,7 @@ impl<'a> Context<'a> {
                     reader,
                     reading,
                 };
-                Relation::stored(stored, &supertable.schema, alias)
+                Relation::stored(stored, &supertable.schema, alias, now_nanos)
             }
             names::Relation::Table(table) => {
                 let (selection, is_virtual) =
@@ -107,7 +110,7 @@ impl<'a> Context<'a> {
                     reader,
                     reading,
                 };
-                Relation::stored(stored, table.schema(), alias)
+                Relation::stored(stored, table.schema(), alias, now_nanos)
             }
             names::Relation::View(database, view) => {
                 let (query, binder) = (parser::parse_query(&view.query)?, &self.binder.with_sql(&view.query));
@@ -153,7 +156,7 @@ impl Relation {
         Self { columns, precision, timeline, filters: Vec::new(), rows: Rows::Planned(plan) }
     }
 
-    fn stored(stored: Stored<'_>, schema: &Schema, alias: &str) -> Self {
+    fn stored(stored: Stored<'_>, schema: &Schema, alias: &str, now_nanos: i64) -> Self {
         let Stored { database, supertable, name, selection, is_virtual, reader, reading } = stored;
         let data = schema.columns.iter().enumerate().map(|(position, column)| {
             let field = ScanField::Stored(ScanColumn { id: column.id, physical: column.data_type.physical() });
@@ -185,7 +188,22 @@ impl Relation {
         }
         let remote = Remote { scan, stages: Vec::new(), analyze: false };
         let (name, location, counts) = (name.to_owned(), Location::Scan, Rc::default());
-        let tables = Tables { database, name, supertable, field_names, is_virtual, reader, remote, location, counts };
+        let levels = supertable.as_ref().and_then(|it| it.rollup).map_or(0, |_| database.options.retentions.len() - 1);
+        let level_starts =
+            (0..levels).map(|it| database.options.oldest_on_level(it, now_nanos - LEVEL_SLACK_NANOS)).collect();
+        let mut tables = Tables {
+            database,
+            level_starts,
+            name,
+            supertable,
+            field_names,
+            is_virtual,
+            reader,
+            remote,
+            location,
+            counts,
+        };
+        tables.choose_level();
         let second_key = schema.composite_key.then_some(TIME_FIELD + 1);
         let timeline = Some(Timeline { column: TIME_FIELD, may_be_null: false, second_key, order: None });
         Self {

@@ -16,6 +16,7 @@ use crate::query::stage::{Aggregation, Window, Windows};
 pub fn choose(tables: &Tables, aggregation: &Aggregation) -> Option<TsmaUse> {
     let (tsmas, scan) = (&tables.supertable.as_ref()?.tsmas, &tables.remote.scan);
     let reads_all = matches!(scan.access, Access::Aggregate { latest: None, .. })
+        && scan.level == 0
         && scan.filter.is_empty()
         && scan.cutoff.is_none()
         && !scan.descending;

@@ -225,6 +225,7 @@ impl Scanner {
             let (table, spec) = (self.ids[self.next - 1], self.spec.clone());
             self.cursor = Some(match self.tsma.clone() {
                 Some((buckets, window_end)) => self.vnode.scan_buckets(table, spec, buckets, window_end).await?,
+                None if self.scan.level > 0 => self.vnode.scan_level(table, spec, self.scan.level).await?,
                 None => self.vnode.scan(table, spec, Edges::Whole).await?,
             });
         }
