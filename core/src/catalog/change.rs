@@ -3,7 +3,8 @@
 use rkyv::{Archive, Deserialize, Serialize};
 
 use super::{
-    Catalog, Database, DatabaseOption, DatabaseOptions, Host, NodeChange, Record, Supertable, TagIndex, Vgroup, View,
+    Catalog, Database, DatabaseOption, DatabaseOptions, Host, NodeChange, Record, Rollup, Supertable, TagIndex, Vgroup,
+    View,
 };
 use crate::schema::{ColumnSpec, Role, Schema, SchemaChange, check_name, check_table_name};
 use crate::{DatabaseId, DnodeId, Result, SupertableId, VgroupId, bail, error, limits};
@@ -79,6 +80,16 @@ pub enum CatalogChange {
         dnodes: Vec<DnodeId>,
     },
     Topic(super::topic::TopicChange),
+    Tsma {
+        database: String,
+        change: super::TsmaChange,
+    },
+    CreateRollupSupertable {
+        database: String,
+        spec: SupertableSpec,
+        rollup: Rollup,
+        if_not_exists: bool,
+    },
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Archive, Serialize, Deserialize)]
@@ -120,12 +131,10 @@ impl Catalog {
             DropDatabase { name, if_exists: true } if !self.databases.contains_key(&name) => return Ok(None),
             DropDatabase { name, .. } => Record::DropDatabase { database: self.database(&name)?.name.clone() },
             CreateSupertable { database, spec, if_not_exists } => {
-                let owner = self.database(&database)?;
-                match owner.supertables.contains_key(&spec.name) {
-                    true if if_not_exists => return Ok(None),
-                    true => bail!(SUPERTABLE_EXISTS, "supertable `{}` exists already; add IF NOT EXISTS", spec.name),
-                    false => Record::PutSupertable { supertable: self.new_supertable(owner, spec, now_ms)?, database },
-                }
+                return self.create_supertable(database, spec, None, if_not_exists, now_ms);
+            }
+            CreateRollupSupertable { database, spec, rollup, if_not_exists } => {
+                return self.create_supertable(database, spec, Some(rollup), if_not_exists, now_ms);
             }
             AlterSupertable { database, name, change } => {
                 self.edited(database, &name, now_ms, |supertable| supertable.alter(&[change]))?
@@ -137,7 +146,7 @@ impl Catalog {
             GrowSupertable { database, spec } => {
                 let owner = self.database(&database)?;
                 match owner.supertables.get(&spec.name).map(|supertable| growth(&supertable.schema, &spec)) {
-                    None => Record::PutSupertable { supertable: self.new_supertable(owner, spec, now_ms)?, database },
+                    None => return self.create_supertable(database, spec, None, false, now_ms),
                     Some(changes) if changes.is_empty() => return Ok(None),
                     Some(changes) => {
                         self.edited(database, &spec.name, now_ms, |supertable| supertable.alter(&changes))?
@@ -152,7 +161,8 @@ impl Catalog {
                 }
             },
             CreateIndex { database, supertable, name, tag, if_not_exists } => {
-                match self.database(&database)?.indexed_by(&name) {
+                let owner = self.database(&database)?;
+                match owner.indexed_by(&name).or(owner.tsma(&name).map(|(supertable, _)| supertable)) {
                     Some(_) if if_not_exists => return Ok(None),
                     Some(_) => bail!(INVALID_OPERATION, "index `{name}` exists already; choose another name"),
                     None => self.edited(database, &supertable, now_ms, |owner| owner.add_index(name, &tag, now_ms))?,
@@ -161,11 +171,13 @@ impl Catalog {
             DropIndex { database, name, if_exists } => match self.database(&database)?.indexed_by(&name) {
                 Some(owner) => self.edited(database, &owner.name, now_ms, |supertable| {
                     supertable.indexes.retain(|index| index.name != name);
+                    supertable.tsmas.retain(|index| index.name != name);
                     Ok(())
                 })?,
                 None if if_exists => return Ok(None),
                 None => bail!(INVALID_OPERATION, "index `{name}` does not exist; SHOW INDEXES lists those that do"),
             },
+            Tsma { database, change } => return self.plan_tsma(database, change, now_ms),
             CreateView { database, name, query, or_replace } => {
                 check_table_name(&name)?;
                 if self.database(&database)?.views.contains_key(&name) && !or_replace {
@@ -218,6 +230,24 @@ impl Catalog {
         })
     }
 
+    fn create_supertable(
+        &self,
+        database: String,
+        spec: SupertableSpec,
+        rollup: Option<Rollup>,
+        if_not_exists: bool,
+        now_ms: i64,
+    ) -> Result<Option<Record>> {
+        let owner = self.database(&database)?;
+        let supertable = match owner.supertables.contains_key(&spec.name) {
+            true if if_not_exists => return Ok(None),
+            true => bail!(SUPERTABLE_EXISTS, "supertable `{}` exists already; add IF NOT EXISTS", spec.name),
+            false => Supertable { rollup, ..self.new_supertable(owner, spec, now_ms)? },
+        };
+        supertable.check_rollup(&owner.options)?;
+        Ok(Some(Record::PutSupertable { database, supertable }))
+    }
+
     fn new_supertable(&self, database: &Database, spec: SupertableSpec, now_ms: i64) -> Result<Supertable> {
         check_table_name(&spec.name)?;
         if database.options.single_stable && !database.supertables.is_empty() {
@@ -236,10 +266,12 @@ impl Catalog {
             comment: spec.comment,
             is_virtual: spec.is_virtual,
             indexes: vec![index],
+            tsmas: Vec::new(),
+            rollup: None,
         })
     }
 
-    fn edited(
+    pub(super) fn edited(
         &self,
         database: String,
         name: &str,
@@ -257,15 +289,21 @@ impl Database {
     /// The supertable that has an index of this name.
     pub fn indexed_by(&self, index_name: &str) -> Option<&Supertable> {
         let has_index = |supertable: &&Supertable| supertable.indexes.iter().any(|index| index.name == index_name);
-        self.supertables.values().map(|supertable| &**supertable).find(has_index)
+        let of_sma = || self.tsma(index_name).filter(|(_, tsma)| tsma.is_index).map(|(supertable, _)| supertable);
+        self.supertables.values().map(|supertable| &**supertable).find(has_index).or_else(of_sma)
     }
 }
 
 impl Supertable {
     fn alter(&mut self, changes: &[SchemaChange]) -> Result<()> {
+        let adds_or_drops =
+            |it: &SchemaChange| matches!(it, SchemaChange::Add(Role::Column, _) | SchemaChange::Drop(Role::Column, _));
+        if self.rollup.is_some() && changes.iter().any(adds_or_drops) {
+            bail!(BAD_ALTER, "`{}` has a ROLLUP, so its columns are fixed; create another supertable", self.name);
+        }
         self.schema = self.schema.altered(changes)?;
         self.indexes.retain(|index| self.schema.tags.iter().any(|tag| tag.id == index.tag));
-        Ok(())
+        self.check_tsma_columns()
     }
 
     fn add_index(&mut self, name: String, tag_name: &str, now_ms: i64) -> Result<()> {

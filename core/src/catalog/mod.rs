@@ -9,7 +9,9 @@ mod nodes;
 mod options;
 mod placement;
 pub mod topic;
+mod retention;
 mod transaction;
+mod tsma;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,8 +20,10 @@ pub use change::{CatalogChange, SupertableSpec};
 pub use nodes::{Dnode, NodeChange, Nodes, canonical_endpoint};
 pub use options::{CacheModel, DatabaseOption, DatabaseOptions, MINUTES_PER_DAY};
 pub use placement::{Host, Placement};
+pub use retention::{RETENTIONS_MAX, Retention, Rollup};
 use serde::{Deserialize, Serialize};
 pub use transaction::{Duty, Stage, Transaction};
+pub use tsma::{Buckets, Tsma, TsmaChange};
 
 use crate::schema::Schema;
 use crate::{Code, ColumnId, DatabaseId, DnodeId, Error, Result, SupertableId, VgroupId};
@@ -80,6 +84,10 @@ pub struct Supertable {
     pub comment: Option<String>,
     pub is_virtual: bool,
     pub indexes: Vec<TagIndex>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub tsmas: Vec<Tsma>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rollup: Option<Rollup>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

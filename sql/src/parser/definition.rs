@@ -23,11 +23,7 @@ const UNSUPPORTED: [(&[&str], &str, &str); 6] = [
     (&["qnode", "snode", "bnode", "anode"], "this kind of node is", "; every dnode runs queries"),
     (&["dnode", "local", "all", "cluster"], "changing settings by SQL is", "; restart the server with them"),
     (&["function", "aggregate"], "user-defined functions are", ""),
-    (
-        &["sma", "tsma", "rsma", "recursive"],
-        "pre-aggregation is",
-        "; each block's minimum, maximum and sum are kept anyway",
-    ),
+    (&["rsma"], "RSMA is", "; CREATE TSMA speeds up aggregates and keeps the rows"),
 ];
 
 impl Parser<'_> {
@@ -71,6 +67,8 @@ impl Parser<'_> {
                 tag: self.parenthesised(Self::name)?,
                 if_not_exists,
             })
+        } else if let Some(tsma) = self.create_tsma()? {
+            Ok(Definition::CreateTsma(tsma))
         } else if let Some(kind) = self.eat_one_of(&TABLE_WORDS) {
             self.create_table(kind)
         } else {
@@ -168,12 +166,22 @@ impl Parser<'_> {
     fn database_options(&mut self) -> Result<Vec<Setting>> {
         let mut options = Vec::new();
         while self.token.kind == Kind::Word {
-            if self.is_at("retentions") {
-                return Err(self.unsupported("RETENTIONS is", "; downsample with INSERT ... SELECT"));
-            }
-            options.push(self.setting()?);
+            options.push(if self.is_at("retentions") { self.retentions()? } else { self.setting()? });
         }
         Ok(options)
+    }
+
+    /// Its values are each level's length and keep in turn, with NULL for `-`.
+    fn retentions(&mut self) -> Result<Setting> {
+        let span = self.advance().span;
+        let value = |parser: &mut Self| parser.literal()?.ok_or_else(|| parser.expected("a duration such as 7d"));
+        let levels = self.list(|parser| {
+            parser.count_node()?;
+            let length = if parser.eat_symbol(b'-') { Literal::Null } else { value(parser)? };
+            parser.expect_symbol(b':')?;
+            Ok([length, value(parser)?])
+        })?;
+        Ok(Setting { name: "RETENTIONS".to_owned(), values: levels.concat(), span })
     }
 
     /// A word that USING follows is the name of the next child instead.
@@ -272,6 +280,8 @@ impl Parser<'_> {
             Ok(Definition::DropView { if_exists: self.eat("IF EXISTS"), name: self.table_name()? })
         } else if self.eat("INDEX") {
             Ok(Definition::DropIndex { if_exists: self.eat("IF EXISTS"), name: self.table_name()? })
+        } else if self.eat("TSMA") {
+            Ok(Definition::DropTsma { if_exists: self.eat("IF EXISTS"), name: self.table_name()? })
         } else if let Some(kind) = self.eat_one_of(&TABLE_WORDS) {
             let tables = self.list(|parser| {
                 let if_exists = parser.eat("IF EXISTS");

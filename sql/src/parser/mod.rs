@@ -14,6 +14,7 @@ pub(crate) mod template;
 #[cfg(test)]
 mod tests;
 mod topic;
+mod tsma;
 
 pub use account::without_password;
 use lexer::{Kind, Token};

@@ -6,12 +6,13 @@ mod catalog;
 mod cluster;
 mod node;
 mod topics;
+mod tsmas;
 mod users;
 
 use std::rc::Rc;
 use std::sync::Arc;
 
-pub(crate) use catalog::{keep_text, span_text};
+pub(crate) use catalog::{keep_text, length_text, retentions_text, span_text};
 pub(crate) use cluster::is_serving;
 use futures_util::stream::{self, LocalBoxStream};
 use futures_util::{StreamExt, TryStreamExt};

@@ -4,9 +4,12 @@
 //! state, works across awaits with owned values, and then installs a new [`Version`].
 
 mod apply;
+mod bucket_scan;
 mod compact;
+mod digests;
 mod flush;
 mod latest;
+mod levels;
 mod open;
 mod policy;
 mod query;
@@ -19,9 +22,11 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use ahash::{AHashMap, AHashSet};
+pub use bucket_scan::BucketScan;
 use compact::Survey;
 use flush::Frozen;
 use latest::LatestCache;
+pub use levels::LevelScan;
 pub use query::Scan;
 pub(crate) use salvage::set_aside;
 pub use snapshot::{Export, Import};
@@ -130,7 +135,9 @@ impl Store {
     pub async fn close(&self) {
         self.closing.set(true);
         drop((self.flush_turn.take().await, self.reshape_turn.take().await));
-        self.state.borrow().version.segments().for_each(|segment| self.resources.read_cache.close(&segment.file.path));
+        let version = self.version();
+        let digests = version.digests.values().flatten().filter_map(|digest| digest.file.as_ref());
+        version.segments().chain(digests).for_each(|segment| self.resources.read_cache.close(&segment.file.path));
     }
 
     /// Removes the files that nothing refers to any more. One that resists is removed at the next start.
@@ -193,7 +200,7 @@ impl State {
     fn forget_spent_tombstones(&mut self) {
         let version = &self.version;
         self.tables.retain_tombstones(|tombstone: &Tombstone| {
-            let sets = version.file_sets.iter().filter(|set| set.range.overlaps(tombstone.range));
+            let sets = version.all_file_sets().filter(|set| set.range.overlaps(tombstone.range));
             let mut segments = sets.flat_map(|set| &set.segments).map(|segment| &segment.meta);
             tombstone.index > version.checkpoint.applied
                 || segments.any(|segment| tombstone.hits(segment.deletions_applied, segment.range))

@@ -7,7 +7,9 @@ mod bounds;
 mod differential;
 mod iot;
 mod plans;
+mod retentions;
 mod semantics;
+mod tsma;
 
 use serde_json::Value;
 use support::Server;
