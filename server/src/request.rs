@@ -8,7 +8,8 @@ use tidemill_core::frame::{Kind, Message};
 use tidemill_core::mutation::Applied;
 use tidemill_core::scan::VnodeStatus;
 use tidemill_core::table::TableMeta;
-use tidemill_core::{DnodeId, Error, TableId, VgroupId, error};
+use tidemill_core::{DnodeId, Error, LogIndex, TableId, VgroupId, error};
+use tidemill_sql::stream::{Changes, Watched};
 use tidemill_sql::{ClusterStatus, DnodeStatus, Maintenance, RunningQuery};
 
 use crate::peer::Card;
@@ -31,6 +32,7 @@ pub enum OfLeader {
     /// Where the voters are, unless the membership is changing.
     Voters,
     HandOver(DnodeId),
+    Changes(Option<LogIndex>, Watched),
 }
 
 #[derive(Debug, Clone, Archive, Serialize, Deserialize)]
@@ -106,6 +108,7 @@ pub enum Reply {
     Queries(Vec<RunningQuery>),
     Killed(bool),
     Setback(Setback),
+    Changes(Box<Changes>),
 }
 
 impl Message for Request {

@@ -12,9 +12,10 @@ use tidemill_core::memory::MemoryPool;
 use tidemill_core::mutation::{Applied, Mutation};
 use tidemill_core::scan::{BlockInfo, Latest, ReplicaRole, ScanColumn, ScanSpec, Summary, TableSelection, VnodeStatus};
 use tidemill_core::table::TableMeta;
-use tidemill_core::{Batch, Column, DnodeId, Result, TableId, TimeRange, VgroupId};
+use tidemill_core::{Batch, Column, DnodeId, LogIndex, Result, TableId, TimeRange, VgroupId};
 
 use crate::Fragment;
+use crate::stream::{Changes, Watched};
 
 /// Batches that are computed as they are asked for. Dropping the stream cancels the work behind it.
 pub type BatchStream = LocalBoxStream<'static, Result<Batch>>;
@@ -44,6 +45,9 @@ pub trait Cluster {
 
     /// Returns once the mutation is logged and applied.
     async fn mutate(&self, vgroup: VgroupId, mutation: Frame<Mutation>) -> Result<Applied>;
+
+    /// What the entries after this one have changed. Without one, it only says where the log ends.
+    async fn changes(&self, vgroup: VgroupId, after: Option<LogIndex>, watched: Watched) -> Result<Changes>;
 
     /// Returns once every replica that is online has done the work.
     async fn maintain(&self, vgroup: VgroupId, work: Maintenance) -> Result<()>;

@@ -16,6 +16,7 @@ mod prepare;
 mod query;
 mod session;
 mod show;
+pub mod stream;
 pub mod system;
 pub mod time;
 mod write;

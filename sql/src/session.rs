@@ -82,6 +82,7 @@ impl Session {
             Statement::Define(definition) => self.define_and_forget(sql, definition, &mut warnings).await?,
             Statement::Account(statement) => self.administer(sql, statement, &mut warnings).await?,
             Statement::Cluster(statement) => self.manage(statement, &mut warnings).await?,
+            Statement::Stream(statement) => self.manage_stream(sql, statement, &mut warnings).await?,
             Statement::Maintain(maintain) => self.maintain(sql, maintain, &mut warnings).await?,
             Statement::Use(name) => {
                 if !system::is_database(&name.text) {

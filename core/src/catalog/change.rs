@@ -78,6 +78,7 @@ pub enum CatalogChange {
         vgroup: VgroupId,
         dnodes: Vec<DnodeId>,
     },
+    Stream(super::stream::StreamChange),
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Archive, Serialize, Deserialize)]
@@ -181,6 +182,10 @@ impl Catalog {
             Nodes(change) => {
                 return self.plan_nodes(change, now_ms, &Vec::from_iter(online.iter().map(|host| host.id)));
             }
+            Stream(change) => {
+                let online = Vec::from_iter(online.iter().map(|host| host.id));
+                return Ok(self.plan_streams(change, now_ms, &online)?.map(Record::Stream));
+            }
             Redistribute { vgroup, dnodes } => self.redistribute(vgroup, dnodes, online)?,
         }))
     }
@@ -210,6 +215,7 @@ impl Catalog {
             vgroups: self.place(count, replicas, online)?.into_iter().zip(0..).map(vgroup).collect(),
             supertables: Default::default(),
             views: Default::default(),
+            streams: Default::default(),
         })
     }
 

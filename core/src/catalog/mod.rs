@@ -8,6 +8,7 @@ mod change;
 mod nodes;
 mod options;
 mod placement;
+pub mod stream;
 mod transaction;
 
 use std::collections::BTreeMap;
@@ -30,6 +31,9 @@ pub struct Catalog {
     /// The greatest id yet given to a database or supertable.
     last_id: u64,
     last_vgroup: VgroupId,
+    /// How many of the changes were checkpoints of streams.
+    #[serde(default)]
+    checkpoints: u64,
     pub databases: BTreeMap<String, Arc<Database>>,
     #[serde(default)]
     pub accounts: Arc<account::Accounts>,
@@ -50,6 +54,9 @@ pub struct Database {
     pub vgroups: Vec<Vgroup>,
     pub supertables: BTreeMap<String, Arc<Supertable>>,
     pub views: BTreeMap<String, View>,
+    /// Those that read it.
+    #[serde(default)]
+    pub streams: BTreeMap<String, Arc<stream::Stream>>,
 }
 
 /// A shard of a database. It owns the tables whose names hash from `first_hash` up to the next vgroup's.
@@ -102,6 +109,7 @@ pub enum Record {
     PutView { database: String, name: String, view: View },
     DropView { database: String, name: String },
     Account(account::AccountRecord),
+    Stream(stream::StreamRecord),
     Place { database: String, options: DatabaseOptions, placements: Vec<Placement> },
     PutDnode { id: DnodeId, dnode: Dnode },
     DropDnode { id: DnodeId },
@@ -133,10 +141,11 @@ impl Catalog {
     /// Whether the two agree on all but supertables and views, and the transactions that change those.
     pub fn differs_only_in_schemas(&self, other: &Self) -> bool {
         let bare = |catalog: &Self| {
-            let mut bare = Self { version: 0, last_id: 0, ..catalog.clone() };
+            let mut bare = Self { version: 0, last_id: 0, checkpoints: 0, ..catalog.clone() };
             bare.transactions.retain(|transaction| !matches!(*transaction.record, Record::PutSupertable { .. }));
             for database in bare.databases.values_mut().map(Arc::make_mut) {
                 (database.supertables, database.views) = Default::default();
+                database.streams.values_mut().for_each(|stream| Arc::make_mut(stream).progress = Default::default());
             }
             bare
         };
@@ -170,6 +179,7 @@ impl Catalog {
             Record::PutView { database, name, view } => drop(self.edit(&database).views.insert(name, view)),
             Record::DropView { database, name } => drop(self.edit(&database).views.remove(&name)),
             Record::Account(record) => self.apply_to_accounts(record),
+            Record::Stream(record) => self.apply_to_streams(record),
             Record::Place { database, options, placements } => {
                 let (database, mut placements) = (self.edit(&database), BTreeMap::from_iter(placements));
                 database.options = options;
@@ -178,7 +188,11 @@ impl Catalog {
                 }
             }
             Record::PutDnode { id, dnode } => Arc::make_mut(&mut self.nodes).put(id, dnode),
-            Record::DropDnode { id } => drop(Arc::make_mut(&mut self.nodes).dnodes.remove(&id)),
+            Record::DropDnode { id } => {
+                let nodes = Arc::make_mut(&mut self.nodes);
+                nodes.dnodes.remove(&id);
+                nodes.snodes.remove(&id);
+            }
             Record::SetMnodes { dnodes } => Arc::make_mut(&mut self.nodes).mnodes = dnodes,
             Record::Begin(transaction) => self.open_transaction(transaction),
             Record::Decide { transaction, stage } => self.decide(transaction, stage),
@@ -206,7 +220,7 @@ impl Database {
 
     /// Whether anything follows the logs of its vgroups, which are then kept beyond what the replicas need.
     pub fn has_log_readers(&self) -> bool {
-        false
+        !self.streams.is_empty()
     }
 
     pub fn supertable_by_id(&self, id: SupertableId) -> Option<&Arc<Supertable>> {

@@ -17,6 +17,9 @@ pub struct Nodes {
     pub dnodes: BTreeMap<DnodeId, Dnode>,
     /// The dnodes that are to hold a replica of the catalogue.
     pub mnodes: Vec<DnodeId>,
+    /// The dnodes that are to run streams, and since when.
+    #[serde(default)]
+    pub snodes: BTreeMap<DnodeId, i64>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,7 +35,12 @@ pub struct Dnode {
 impl Default for Nodes {
     fn default() -> Self {
         let founder = Dnode { has_joined: true, ..Dnode::default() };
-        Self { last: DnodeId::FOUNDER, dnodes: [(DnodeId::FOUNDER, founder)].into(), mnodes: vec![DnodeId::FOUNDER] }
+        Self {
+            last: DnodeId::FOUNDER,
+            dnodes: [(DnodeId::FOUNDER, founder)].into(),
+            mnodes: vec![DnodeId::FOUNDER],
+            snodes: BTreeMap::new(),
+        }
     }
 }
 

@@ -67,7 +67,7 @@ pub struct Front {
     settings: FrontSettings,
     cluster: Rc<dyn Cluster>,
     clock: Rc<dyn Clock>,
-    logins: Rc<Logins>,
+    pub(crate) logins: Rc<Logins>,
     lines: Rc<LineIngest>,
     connections: Rc<Connections>,
     queries: Rc<Queries>,

@@ -158,7 +158,9 @@ impl Batch {
     pub fn new(destination: Destination) -> Self {
         // A name that a tag gives must be free of supertables and views, so it holds for one catalogue only.
         let naming = match &destination.options.table_name_key {
-            Some(key) => Fingerprint::new(key.as_bytes(), destination.ingest.seed ^ destination.catalog.version),
+            Some(key) => {
+                Fingerprint::new(key.as_bytes(), destination.ingest.seed ^ destination.catalog.definitions_version())
+            }
             None => Fingerprint::default(),
         };
         let naming = naming.within(Fingerprint::new(&[destination.spelling as u8], destination.ingest.seed));

@@ -140,8 +140,8 @@ pub(super) struct Measurements {
 
 impl Measurements {
     pub fn get(&mut self, catalog: &Catalog, supertable: &Arc<Supertable>, seed: u64) -> Rc<Measurement> {
-        if catalog.version > self.catalog_version {
-            *self = Self { catalog_version: catalog.version, by_id: AHashMap::new() };
+        if catalog.definitions_version() > self.catalog_version {
+            *self = Self { catalog_version: catalog.definitions_version(), by_id: AHashMap::new() };
         }
         match self.by_id.get(&supertable.id) {
             Some(known) if Arc::ptr_eq(&known.supertable, supertable) => Rc::clone(known),

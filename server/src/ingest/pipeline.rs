@@ -58,7 +58,9 @@ impl Pipeline {
 
     /// Gives a batch that has room and follows the newest catalogue.
     pub async fn open_batch(&mut self) -> Result<&mut Batch> {
-        let is_current = |batch: &Batch| batch.destination.catalog.version == self.ingest.cluster.catalog().version;
+        let is_current = |batch: &Batch| {
+            batch.destination.catalog.definitions_version() == self.ingest.cluster.catalog().definitions_version()
+        };
         if self.batch.as_ref().is_none_or(|batch| batch.is_full() || !is_current(batch)) {
             self.renew_batch().await?;
         }

@@ -34,6 +34,11 @@ impl Shard {
                 };
                 Reply::Tables(names.iter().map(find).collect())
             }
+            OfLeader::Changes(after, watched) => {
+                let vnode = self.replicas.vnode(id)?;
+                let read = async move { super::changes::changes(&vnode, after, &watched).await };
+                Reply::Changes(spawn(Queue::Query, read).await?.into())
+            }
             OfLeader::Voters => Reply::Voters(group.settled_voters()),
             OfLeader::HandOver(to) => {
                 if to != self.dnode() {

@@ -13,7 +13,8 @@ use tidemill_core::mutation::{Applied, Mutation};
 use tidemill_core::runtime::timeout;
 use tidemill_core::scan::VnodeStatus;
 use tidemill_core::table::TableMeta;
-use tidemill_core::{DnodeId, Result, TableId, VgroupId, bail};
+use tidemill_core::{DnodeId, LogIndex, Result, TableId, VgroupId, bail};
+use tidemill_sql::stream::{Changes, Watched};
 use tidemill_sql::{BatchStream, Cluster, ClusterStatus, DnodeStatus, Fragment, Maintenance, NodeInfo, RunningQuery};
 
 use super::{PATIENCE, Shard};
@@ -125,6 +126,14 @@ impl Cluster for ShardCluster {
 
     async fn mutate(&self, vgroup: VgroupId, mutation: Frame<Mutation>) -> Result<Applied> {
         self.0.mutate(vgroup, mutation).await
+    }
+
+    async fn changes(&self, vgroup: VgroupId, after: Option<LogIndex>, watched: Watched) -> Result<Changes> {
+        let request = |_| Request::Leader(vgroup, OfLeader::Changes(after, watched.clone()));
+        match self.0.ask_leader(vgroup, PATIENCE, request).await? {
+            Reply::Changes(changes) => Ok(*changes),
+            other => Err(other.unexpected()),
+        }
     }
 
     async fn maintain(&self, vgroup: VgroupId, work: Maintenance) -> Result<()> {

@@ -1,6 +1,7 @@
 //! One core of the node: its replicas, its connections, its links and its copy of the catalogue.
 
 mod answers;
+mod changes;
 mod cluster;
 mod connections;
 mod fragment;
@@ -9,6 +10,7 @@ mod load;
 mod replicas;
 mod router;
 mod steward;
+mod streams;
 
 use std::cell::{Cell, RefCell};
 use std::net::TcpListener;
@@ -218,6 +220,9 @@ impl Postman {
                 }
                 Order::Listen => {
                     chores.replace(shard.start_chores());
+                    chores
+                        .borrow_mut()
+                        .push(spawn(Queue::Query, shard.run_streams(connections.front().logins.clone())));
                     connections.listen()?;
                 }
                 Order::HandOver => shard.replicas.hand_over_all().await,

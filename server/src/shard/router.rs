@@ -180,7 +180,8 @@ impl Shard {
         }
         let lane = match request {
             Request::Node(OfNode::FetchCatalog(_)) | Request::Mnode(OfMnode::Admit(_)) => Lane::Bulk,
-            Request::Leader(_, OfLeader::FindTables(_)) | Request::Mnode(OfMnode::Change(..)) => Lane::Requests,
+            Request::Leader(_, OfLeader::FindTables(_) | OfLeader::Changes(..))
+            | Request::Mnode(OfMnode::Change(..)) => Lane::Requests,
             _ => Lane::Control,
         };
         self.peers.call(dnode, lane, |call| Item::Request { call, request }, Vec::new()).reply().await

@@ -4,7 +4,7 @@ use tidemill_core::catalog::account::Privilege::{Read, Write};
 use tidemill_core::{Code, Result, bail};
 
 use super::{Rights, User};
-use crate::ast::{AccountStatement, Alteration, Definition, Show, Statement, TableName};
+use crate::ast::{AccountStatement, Alteration, Definition, Show, Statement, StreamStatement, TableName};
 use crate::expr::Expr;
 use crate::names::Relation;
 use crate::{Session, system};
@@ -58,6 +58,17 @@ impl Session {
             }
             Statement::Account(AccountStatement::AlterUser { name, settings })
                 if name.text == self.user.name() && settings.switches.is_empty() => {}
+            // The source is judged as it is bound.
+            Statement::Stream(StreamStatement::Create(stream)) => {
+                let target = self.user_database(stream.target.database.as_deref())?;
+                rights.require_all_tables(Write, &target)?;
+                rights.require_whole(Read, &target, &stream.target.name)?;
+            }
+            // The author is checked where the stream is found, so that both mean the same one.
+            Statement::Stream(StreamStatement::Control { .. }) => {}
+            Statement::Stream(StreamStatement::CreateSnode(_) | StreamStatement::DropSnode(_)) => {
+                rights.require_root("manage the cluster")?
+            }
             Statement::Cluster(_) => rights.require_root("manage the cluster")?,
             Statement::Account(_) => {
                 rights.require_root("manage users and grants; others may change their own PASS")?

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use ahash::AHashMap;
 use tidemill_core::catalog::Catalog;
-use tidemill_core::catalog::account::{Account, Grant, Object, Privilege, ROOT, RootPassword};
+use tidemill_core::catalog::account::{Account, Grant, Object, Privilege, ROOT, RootPassword, UserId};
 use tidemill_core::{Result, bail, error};
 
 use super::password::{Fingerprint, Hasher};
@@ -47,13 +47,25 @@ enum Basis {
     Secret(RefCell<String>),
     /// Reached the line port, which writes to this database.
     LinePort(String),
-    /// Made the view that is being read. `None` is root.
+    /// Made the view that is being read, or the stream that is running. `None` is root.
     Authorship(Option<Arc<Account>>),
 }
 
 impl Logins {
     pub fn new(cluster: Rc<dyn Cluster>, hasher: Hasher, root_setting: Option<String>) -> Self {
         Self { cluster, hasher, root_setting, setting_hash: RefCell::default(), verified: RefCell::default() }
+    }
+
+    /// The author of a stream, with the rights of this moment. `None` is root.
+    pub(crate) fn author(self: &Rc<Self>, id: Option<UserId>) -> Result<User> {
+        let catalog = self.cluster.catalog();
+        match catalog.accounts.users.values().find(|account| Some(account.id) == id) {
+            None if id.is_none() => Ok(self.user(ROOT, Basis::Authorship(None))),
+            Some(account) if account.is_enabled => {
+                Ok(self.user(&account.name, Basis::Authorship(Some(account.clone()))))
+            }
+            _ => bail!(NOT_PERMITTED, "its author is disabled or dropped; enable the user, or create the stream again"),
+        }
     }
 
     pub fn has_user(&self, name: &str) -> bool {

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use ahash::AHashMap;
 use jiff::tz::TimeZone;
 use tidemill_core::catalog::account::Privilege::{self, Alter, Read, Write};
-use tidemill_core::catalog::account::{Account, Grant, Object, ROOT};
+use tidemill_core::catalog::account::{Account, Grant, Object, ROOT, UserId};
+use tidemill_core::catalog::stream::Stream;
 use tidemill_core::catalog::{Catalog, Database, Supertable};
 use tidemill_core::table::TableMeta;
 use tidemill_core::{Code, Error, Result, SupertableId, bail, error};
@@ -58,6 +59,16 @@ impl Rights {
     /// Whether the grants and the queries of that user are this one's business.
     pub(crate) fn oversees(&self, user: &str) -> bool {
         self.is_root() || self.user.name() == user
+    }
+
+    /// `None` is root.
+    pub(crate) fn user_id(&self) -> Option<UserId> {
+        self.account.as_ref().map(|account| account.id)
+    }
+
+    /// Whether the user may see, pause and drop the stream.
+    pub(crate) fn controls(&self, stream: &Stream) -> bool {
+        self.is_root() || self.user_id() == stream.definition.author
     }
 
     /// `action` completes "only root may ...".

@@ -6,6 +6,7 @@ mod account;
 mod expr;
 mod query;
 mod statement;
+mod stream;
 
 pub use account::{AccountStatement, GrantClause, GrantTarget, Password, UserSettings};
 pub use expr::{ArithmeticOp, Call, Case, ColumnRef, CompareOp, Expr, ExprKind, Literal, PatternOp};
@@ -17,6 +18,7 @@ pub use statement::{
     Alteration, ClusterStatement, ColumnDefinition, CreateChild, CreateTable, Definition, DnodeName, InsertTarget,
     Maintain, Name, Setting, Show, SourceColumn, Statement, TableWord, Using, ValuesAt, Work,
 };
+pub use stream::{CreateStream, StreamAction, StreamOptions, StreamStatement, Trigger};
 use tidemill_core::Error;
 
 /// A stretch of a statement's text, in bytes. All spans are equal, so that trees compare by what they say.

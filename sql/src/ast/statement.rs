@@ -15,6 +15,7 @@ pub enum Statement {
     Define(Definition),
     Account(super::AccountStatement),
     Cluster(ClusterStatement),
+    Stream(super::StreamStatement),
     Describe(TableName),
     Show(Show),
     Use(Name),

@@ -17,11 +17,10 @@ const TABLE_OPTIONS: [&str; 9] =
     ["comment", "ttl", "sma", "keep", "virtual", "rollup", "watermark", "max_delay", "delete_mark"];
 
 /// What TDengine can define and Tidemill cannot: the word after the verb, what it is, and what to do instead.
-const UNSUPPORTED: [(&[&str], &str, &str); 7] = [
+const UNSUPPORTED: [(&[&str], &str, &str); 6] = [
     (&["account", "role", "token"], "accounts, roles and stored tokens are", "; use CREATE USER and GRANT"),
     (&["topic", "consumer"], "topics are", "; poll with SELECT"),
-    (&["stream"], "streams are", "; use INSERT ... SELECT"),
-    (&["qnode", "snode", "bnode", "anode"], "this kind of node is", "; every dnode runs queries"),
+    (&["qnode", "bnode", "anode"], "this kind of node is", "; every dnode runs queries"),
     (&["dnode", "local", "all", "cluster"], "changing settings by SQL is", "; restart the server with them"),
     (&["function", "aggregate"], "user-defined functions are", ""),
     (

@@ -10,6 +10,7 @@ mod expr;
 pub(crate) mod lexer;
 mod query;
 mod statement;
+mod stream;
 pub(crate) mod template;
 #[cfg(test)]
 mod tests;
@@ -60,12 +61,23 @@ pub(crate) struct Parser<'a> {
     subquery_nesting: usize,
     /// The height of the tallest operand so far of the node that is being built.
     height: usize,
+    /// `Some` within a stream's query, where the keys of PARTITION BY may have aliases.
+    partition_aliases: Option<Vec<Option<String>>>,
 }
 
 impl<'a> Parser<'a> {
     pub fn at(sql: &'a str, start: usize) -> Self {
         let token = lexer::token_at(sql, start);
-        Self { sql, token, taken_end: start, nodes: 0, nesting: 0, subquery_nesting: 0, height: 0 }
+        Self {
+            sql,
+            token,
+            taken_end: start,
+            nodes: 0,
+            nesting: 0,
+            subquery_nesting: 0,
+            height: 0,
+            partition_aliases: None,
+        }
     }
 
     fn whole<T>(sql: &'a str, parse: fn(&mut Self) -> Result<T>) -> Result<T> {

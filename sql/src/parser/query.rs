@@ -239,7 +239,7 @@ impl Parser<'_> {
 
     fn clauses(&mut self, select: &mut Select) -> Result<()> {
         select.filter = self.after("WHERE", Self::expr)?;
-        select.partition_by = self.after("PARTITION", Self::keys)?.unwrap_or_default();
+        select.partition_by = self.after("PARTITION", Self::partition_keys)?.unwrap_or_default();
         loop {
             let start = self.token.span;
             let is_repeated = if self.eat("RANGE") {
@@ -262,7 +262,7 @@ impl Parser<'_> {
         Ok(())
     }
 
-    fn keys(&mut self) -> Result<Vec<Expr>> {
+    pub(super) fn keys(&mut self) -> Result<Vec<Expr>> {
         self.expect("BY")?;
         self.exprs()
     }

@@ -14,7 +14,11 @@ const FIRST_WORDS: [&str; 16] = [
 /// The statements of TDengine that Tidemill does not run: their first word, what they do, and what to do instead.
 const UNSUPPORTED: [(&[&str], &str, &str); 5] = [
     (&["balance", "split", "restore", "merge", "assign"], "this way of moving vgroups is", "; use REDISTRIBUTE VGROUP"),
-    (&["pause", "resume", "start", "stop", "recalculate"], "streams are", "; use INSERT ... SELECT"),
+    (
+        &["start", "stop", "recalculate"],
+        "the stream grammar of TDengine 3.3.7 is",
+        "; use PAUSE STREAM and RESUME STREAM",
+    ),
     (&["update"], "UPDATE is", "; INSERT a row with the same key to overwrite its columns"),
     (&["with"], "WITH is", "; put the subquery in FROM, or create a view"),
     (&["scan", "rollup", "reload", "ssmigrate", "s3migrate"], "this statement is", ""),
@@ -33,6 +37,8 @@ impl Parser<'_> {
             Ok(Statement::Account(statement))
         } else if let Some(statement) = self.cluster_statement()? {
             Ok(Statement::Cluster(statement))
+        } else if let Some(statement) = self.stream_statement()? {
+            Ok(Statement::Stream(statement))
         } else if let Some(definition) = self.definition()? {
             Ok(Statement::Define(definition))
         } else if self.eat("SHOW") {

@@ -15,7 +15,9 @@ mod stage;
 
 use std::rc::Rc;
 
+pub use bind::grid_of;
 pub use explain::explain;
+pub use grid::Grid;
 use rkyv::{Archive, Deserialize, Serialize};
 use tidemill_core::Result;
 use tidemill_core::frame::{Frame, Kind, Message};

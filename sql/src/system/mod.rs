@@ -5,6 +5,7 @@
 mod catalog;
 mod cluster;
 mod node;
+mod streams;
 mod users;
 
 use std::rc::Rc;
@@ -53,7 +54,7 @@ pub fn is_database(name: &str) -> bool {
 }
 
 fn tables() -> impl Iterator<Item = &'static SystemTable> + Clone {
-    catalog::TABLES.iter().chain(cluster::TABLES).chain(node::TABLES).chain(users::TABLES)
+    catalog::TABLES.iter().chain(cluster::TABLES).chain(node::TABLES).chain(streams::TABLES).chain(users::TABLES)
 }
 
 pub fn table(database: &str, name: &str) -> Result<&'static SystemTable> {

@@ -65,7 +65,6 @@ pub(super) const TABLES: &[SystemTable] = &[
         text("parameters"), time("poll_time"),
     ]),
     empty("ins_qnodes", &[int("id"), text("endpoint"), time("create_time")]),
-    empty("ins_snodes", &[int("id"), text("endpoint"), time("create_time")]),
     empty("ins_compacts", &[int("compact_id"), text("db_name"), time("start_time")]),
     empty("ins_functions", &[
         text("name"), text("comment"), int("aggregate"), text("output_type"), time("create_time"), int("code_len"),
@@ -75,10 +74,6 @@ pub(super) const TABLES: &[SystemTable] = &[
     empty("ins_subscriptions", &[
         text("topic_name"), text("consumer_group"), int("vgroup_id"), text("consumer_id"), text("user"), text("fqdn"),
         text("offset"), big("rows"),
-    ]),
-    empty("ins_streams", &[
-        text("stream_name"), text("db_name"), time("create_time"), text("stream_id"), long_text("sql"), text("status"),
-        int("snodeLeader"), int("snodeReplica"), text("message"),
     ]),
     empty("ins_tsmas", &[
         text("tsma_name"), text("db_name"), text("table_name"), text("target_db"), text("target_stb"),

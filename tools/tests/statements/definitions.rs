@@ -105,7 +105,7 @@ fn wrong_definitions_are_refused_with_their_cause() {
         ("CREATE TABLE t USING tanks TAGS ('ok') u USING tanks TAGS ('far too long')", 0x2653, "column 60"),
         ("CREATE ROLE readers", 0x0100, "not supported"),
         ("CREATE TOPIC t AS SELECT * FROM diary", 0x0100, "topics are not supported"),
-        ("CREATE STREAM s INTO t AS SELECT 1", 0x0100, "streams are not supported"),
+        ("START STREAM s", 0x0100, "use PAUSE STREAM and RESUME STREAM"),
         ("DROP QNODE ON DNODE 2", 0x0100, "kind of node"),
         ("SHOW TABLES; SHOW STABLES", 0x2600, "one at a time"),
     ]);

@@ -18,6 +18,7 @@ use std::cell::Cell;
 
 use futures_util::future::LocalBoxFuture;
 use tidemill_core::{DataType, Field, Precision, Result, bail};
+pub use window::grid_of;
 
 use super::plan::Plan;
 use crate::expr::{Binder, Expr, Op};

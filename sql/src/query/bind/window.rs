@@ -8,7 +8,7 @@ use super::terms::Terms;
 use super::{Columns, is_not_null, rewrite};
 use crate::ast::{self, FillMode};
 use crate::expr::{Binder, Expr, Op};
-use crate::query::grid::{Interval, Length};
+use crate::query::grid::{Grid, Interval, Length};
 use crate::query::plan::Plan;
 use crate::query::stage::{FILLED_ROWS_MAX, Fill, Filled, Filling, Output, Stage, Window, Windows};
 use crate::time::Unit;
@@ -109,6 +109,10 @@ pub fn bind(window: &ast::Window, terms: &mut Terms<'_>, relation: &Relation, bi
         }
     };
     Ok(BoundWindow { window, exprs, filter })
+}
+
+pub fn grid_of(interval: &ast::Interval, binder: &Binder) -> Result<Grid> {
+    Ok(windows(interval, TimeRange::ALL, binder)?.grid())
 }
 
 fn windows(ast: &ast::Interval, range: TimeRange, binder: &Binder) -> Result<Windows> {
