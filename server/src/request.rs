@@ -8,7 +8,8 @@ use tidemill_core::frame::{Kind, Message};
 use tidemill_core::mutation::Applied;
 use tidemill_core::scan::VnodeStatus;
 use tidemill_core::table::TableMeta;
-use tidemill_core::{DnodeId, Error, TableId, VgroupId, error};
+use tidemill_core::{DnodeId, Error, LogIndex, TableId, VgroupId, error};
+use tidemill_sql::stream::{Changes, Watched};
 use tidemill_sql::topic::{GroupReply, GroupRequest, LogReply, LogRequest};
 use tidemill_sql::{ClusterStatus, DnodeStatus, Maintenance, RunningQuery};
 
@@ -33,6 +34,7 @@ pub enum OfLeader {
     Voters,
     HandOver(DnodeId),
     ReadLog(Box<LogRequest>),
+    Changes(Option<LogIndex>, Watched),
 }
 
 #[derive(Debug, Clone, Archive, Serialize, Deserialize)]
@@ -111,6 +113,7 @@ pub enum Reply {
     Setback(Setback),
     Log(Box<LogReply>),
     Groups(Box<GroupReply>),
+    Changes(Box<Changes>),
 }
 
 impl Message for Request {

@@ -83,6 +83,7 @@ impl Session {
             Statement::Topic(statement) => self.define_topic(sql, statement).await?,
             Statement::Account(statement) => self.administer(sql, statement, &mut warnings).await?,
             Statement::Cluster(statement) => self.manage(statement, &mut warnings).await?,
+            Statement::Stream(statement) => self.manage_stream(sql, statement, &mut warnings).await?,
             Statement::Maintain(maintain) => self.maintain(sql, maintain, &mut warnings).await?,
             Statement::Use(name) => {
                 if !system::is_database(&name.text) {

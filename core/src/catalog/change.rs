@@ -90,6 +90,7 @@ pub enum CatalogChange {
         rollup: Rollup,
         if_not_exists: bool,
     },
+    Stream(super::stream::StreamChange),
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Archive, Serialize, Deserialize)]
@@ -195,6 +196,10 @@ impl Catalog {
             Nodes(change) => {
                 return self.plan_nodes(change, now_ms, &Vec::from_iter(online.iter().map(|host| host.id)));
             }
+            Stream(change) => {
+                let online = Vec::from_iter(online.iter().map(|host| host.id));
+                return Ok(self.plan_streams(change, now_ms, &online)?.map(Record::Stream));
+            }
             Redistribute { vgroup, dnodes } => self.redistribute(vgroup, dnodes, online)?,
         }))
     }
@@ -227,6 +232,7 @@ impl Catalog {
             supertables: Default::default(),
             views: Default::default(),
             topics: Default::default(),
+            streams: Default::default(),
         })
     }
 

@@ -8,8 +8,9 @@ mod change;
 mod nodes;
 mod options;
 mod placement;
-pub mod topic;
 mod retention;
+pub mod stream;
+pub mod topic;
 mod transaction;
 mod tsma;
 
@@ -35,6 +36,9 @@ pub struct Catalog {
     /// The greatest id yet given to a database or supertable.
     last_id: u64,
     last_vgroup: VgroupId,
+    /// How many of the changes were checkpoints of streams.
+    #[serde(default)]
+    checkpoints: u64,
     pub databases: BTreeMap<String, Arc<Database>>,
     #[serde(default)]
     pub accounts: Arc<account::Accounts>,
@@ -58,6 +62,9 @@ pub struct Database {
     /// By id.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub topics: BTreeMap<u64, Arc<topic::Topic>>,
+    /// Those that read it.
+    #[serde(default)]
+    pub streams: BTreeMap<String, Arc<stream::Stream>>,
 }
 
 /// A shard of a database. It owns the tables whose names hash from `first_hash` up to the next vgroup's.
@@ -115,6 +122,7 @@ pub enum Record {
     DropView { database: String, name: String },
     Account(account::AccountRecord),
     Topic(topic::TopicRecord),
+    Stream(stream::StreamRecord),
     Place { database: String, options: DatabaseOptions, placements: Vec<Placement> },
     PutDnode { id: DnodeId, dnode: Dnode },
     DropDnode { id: DnodeId },
@@ -146,11 +154,12 @@ impl Catalog {
     /// Whether the two agree on all but supertables, views and offsets, and the transactions that change those.
     pub fn differs_only_in_schemas(&self, other: &Self) -> bool {
         let bare = |catalog: &Self| {
-            let mut bare = Self { version: 0, last_id: 0, ..catalog.clone() };
+            let mut bare = Self { version: 0, last_id: 0, checkpoints: 0, ..catalog.clone() };
             bare.transactions.retain(|transaction| !matches!(*transaction.record, Record::PutSupertable { .. }));
             for database in bare.databases.values_mut().map(Arc::make_mut) {
                 (database.supertables, database.views) = Default::default();
                 database.topics.values_mut().for_each(|topic| Arc::make_mut(topic).groups.clear());
+                database.streams.values_mut().for_each(|stream| Arc::make_mut(stream).progress = Default::default());
             }
             bare
         };
@@ -185,6 +194,7 @@ impl Catalog {
             Record::DropView { database, name } => drop(self.edit(&database).views.remove(&name)),
             Record::Topic(record) => self.apply_to_topics(record),
             Record::Account(record) => self.apply_to_accounts(record),
+            Record::Stream(record) => self.apply_to_streams(record),
             Record::Place { database, options, placements } => {
                 let (database, mut placements) = (self.edit(&database), BTreeMap::from_iter(placements));
                 database.options = options;
@@ -193,7 +203,11 @@ impl Catalog {
                 }
             }
             Record::PutDnode { id, dnode } => Arc::make_mut(&mut self.nodes).put(id, dnode),
-            Record::DropDnode { id } => drop(Arc::make_mut(&mut self.nodes).dnodes.remove(&id)),
+            Record::DropDnode { id } => {
+                let nodes = Arc::make_mut(&mut self.nodes);
+                nodes.dnodes.remove(&id);
+                nodes.snodes.remove(&id);
+            }
             Record::SetMnodes { dnodes } => Arc::make_mut(&mut self.nodes).mnodes = dnodes,
             Record::Begin(transaction) => self.open_transaction(transaction),
             Record::Decide { transaction, stage } => self.decide(transaction, stage),
@@ -221,7 +235,7 @@ impl Database {
 
     /// Whether anything follows the logs of its vgroups, which are then kept beyond what the replicas need.
     pub fn has_log_readers(&self) -> bool {
-        !self.topics.is_empty()
+        !self.topics.is_empty() || !self.streams.is_empty()
     }
 
     pub fn supertable_by_id(&self, id: SupertableId) -> Option<&Arc<Supertable>> {

@@ -6,6 +6,7 @@ mod account;
 mod expr;
 mod query;
 mod statement;
+mod stream;
 mod topic;
 
 pub use account::{AccountStatement, GrantClause, GrantTarget, Password, UserSettings};
@@ -18,6 +19,7 @@ pub use statement::{
     Alteration, ClusterStatement, ColumnDefinition, CreateChild, CreateTable, CreateTsma, Definition, DnodeName,
     InsertTarget, Maintain, Name, Setting, Show, SourceColumn, Statement, TableWord, TsmaKind, Using, ValuesAt, Work,
 };
+pub use stream::{CreateStream, StreamAction, StreamOptions, StreamStatement, Trigger};
 use tidemill_core::Error;
 pub use topic::{TopicSource, TopicStatement};
 

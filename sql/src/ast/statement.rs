@@ -17,6 +17,7 @@ pub enum Statement {
     Account(super::AccountStatement),
     Topic(super::TopicStatement),
     Cluster(ClusterStatement),
+    Stream(super::StreamStatement),
     Describe(TableName),
     Show(Show),
     Use(Name),

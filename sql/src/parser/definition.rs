@@ -17,10 +17,9 @@ const TABLE_OPTIONS: [&str; 9] =
     ["comment", "ttl", "sma", "keep", "virtual", "rollup", "watermark", "max_delay", "delete_mark"];
 
 /// What TDengine can define and Tidemill cannot: the word after the verb, what it is, and what to do instead.
-const UNSUPPORTED: [(&[&str], &str, &str); 6] = [
+const UNSUPPORTED: [(&[&str], &str, &str); 5] = [
     (&["account", "role", "token"], "accounts, roles and stored tokens are", "; use CREATE USER and GRANT"),
-    (&["stream"], "streams are", "; use INSERT ... SELECT"),
-    (&["qnode", "snode", "bnode", "anode"], "this kind of node is", "; every dnode runs queries"),
+    (&["qnode", "bnode", "anode"], "this kind of node is", "; every dnode runs queries"),
     (&["dnode", "local", "all", "cluster"], "changing settings by SQL is", "; restart the server with them"),
     (&["function", "aggregate"], "user-defined functions are", ""),
     (&["rsma"], "RSMA is", "; CREATE TSMA speeds up aggregates and keeps the rows"),

@@ -5,6 +5,7 @@
 mod catalog;
 mod cluster;
 mod node;
+mod streams;
 mod topics;
 mod tsmas;
 mod users;
@@ -55,7 +56,9 @@ pub fn is_database(name: &str) -> bool {
 }
 
 fn tables() -> impl Iterator<Item = &'static SystemTable> + Clone {
-    catalog::TABLES.iter().chain(cluster::TABLES).chain(node::TABLES).chain(users::TABLES).chain(topics::TABLES)
+    [catalog::TABLES, cluster::TABLES, node::TABLES, streams::TABLES, topics::TABLES, users::TABLES]
+        .into_iter()
+        .flatten()
 }
 
 pub fn table(database: &str, name: &str) -> Result<&'static SystemTable> {

@@ -60,15 +60,10 @@ pub(super) const TABLES: &[SystemTable] = &[
         time("last_access"),
     ]),
     empty("ins_qnodes", &[int("id"), text("endpoint"), time("create_time")]),
-    empty("ins_snodes", &[int("id"), text("endpoint"), time("create_time")]),
     empty("ins_compacts", &[int("compact_id"), text("db_name"), time("start_time")]),
     empty("ins_functions", &[
         text("name"), text("comment"), int("aggregate"), text("output_type"), time("create_time"), int("code_len"),
         int("bufsize"), text("func_language"), long_text("func_body"), int("func_version"),
-    ]),
-    empty("ins_streams", &[
-        text("stream_name"), text("db_name"), time("create_time"), text("stream_id"), long_text("sql"), text("status"),
-        int("snodeLeader"), int("snodeReplica"), text("message"),
     ]),
     SystemTable {
         name: "ins_tsmas",
