@@ -11,7 +11,7 @@ use crate::names::suggestion;
 
 type Reader = fn(&Setting) -> Result<DatabaseOption>;
 
-const EFFECTIVE: [(&str, Reader); 17] = [
+const EFFECTIVE: [(&str, Reader); 18] = [
     ("PRECISION", |setting| setting.choice(Precision::from_name, "'ms', 'us' or 'ns'").map(DatabaseOption::Precision)),
     ("KEEP", keep),
     ("RETENTIONS", retentions),

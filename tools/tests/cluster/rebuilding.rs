@@ -55,7 +55,8 @@ fn damaged_replicas_are_rebuilt_while_writes_go_on() {
     assert_eq!(String::from_utf8_lossy(&report.stdout).matches("so it is not salvaged").count(), 3);
 
     cluster[2].restart();
-    wait_for_rebuilds(&cluster, 2, &["vgroup 1", "vgroup 2", "vgroup 3", "the mnode"]);
+    // The mnode needs no snapshot while its leader still has the whole log.
+    wait_for_rebuilds(&cluster, 2, &["vgroup 1", "vgroup 2", "vgroup 3"]);
     writer.assert_undisturbed();
     assert_whole_on(&mut cluster, 2, &writer);
 }
