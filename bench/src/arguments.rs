@@ -149,6 +149,12 @@ pub struct Arguments {
     #[arg(short = 'z', long, default_value_t = 1000)]
     pub(crate) retry_pause: u64,
 
+    /// Afterwards, time this many consumers of one group as they read what was written.
+    #[arg(long, conflicts_with = "url", value_parser = value_parser!(u32).range(1..=1024))]
+    pub(crate) consumers: Option<u32>,
+    /// Write nothing, and time the consumers on this topic.
+    #[arg(long, conflicts_with_all = ["url", "aggregates"], value_parser = name)]
+    pub(crate) topic: Option<String>,
     /// Time a few aggregate queries afterwards.
     #[arg(short = 'x', long)]
     pub(crate) aggregates: bool,

@@ -4,6 +4,7 @@
 //! are ever held back.
 
 mod arguments;
+mod consumers;
 mod database;
 mod encoder;
 mod generator;
@@ -34,6 +35,11 @@ pub fn run(arguments: Arguments) -> Result<(), Failure> {
     let wants_tls = arguments.tls || arguments.url.as_ref().is_some_and(|url| url.starts_with("https://"));
     let trust = Trust::from_flags(wants_tls, arguments.tls_ca.as_deref())?;
     let (workload, node) = (Workload::new(&arguments)?, Node { settings: settings(&arguments), trust });
+    if let Some(topic) = &arguments.topic {
+        let read = consumers::read(&node, topic, arguments.consumers.unwrap_or(1))?;
+        println!("{read}");
+        return save(&arguments, &serde_json::json!({ "read": read.to_json() }));
+    }
     let route = route(&arguments, &workload, &node)?;
     if arguments.url.is_none() && !arguments.insert_only {
         let mut client = database::recreate(&node, &arguments)?;
@@ -42,16 +48,27 @@ pub fn run(arguments: Arguments) -> Result<(), Failure> {
             database::create_tables(&mut client, &workload, arguments.tables)?;
         }
     }
+    let topic = arguments.consumers.map(|_| consumers::create_topic(&mut node.connect()?, &arguments.database));
+    let topic = topic.transpose()?;
     let report = write(&arguments, &workload, route)?;
     println!("{report}");
-    if let Some(path) = &arguments.json {
-        let json = format!("{:#}\n", report.to_json());
-        std::fs::write(path, json).map_err(|fault| format!("cannot write {}: {fault}", path.display()))?;
+    let mut json = report.to_json();
+    if let Some((topic, count)) = topic.zip(arguments.consumers) {
+        let read = consumers::read(&node, &topic, count)?;
+        println!("{read}");
+        json["read"] = read.to_json();
     }
+    save(&arguments, &json)?;
     if arguments.aggregates {
         database::time_aggregates(&node, &workload)?;
     }
     Ok(())
+}
+
+fn save(arguments: &Arguments, figures: &serde_json::Value) -> Result<(), Failure> {
+    let Some(path) = &arguments.json else { return Ok(()) };
+    Ok(std::fs::write(path, format!("{figures:#}\n"))
+        .map_err(|fault| format!("cannot write {}: {fault}", path.display()))?)
 }
 
 fn settings(arguments: &Arguments) -> Settings {

@@ -9,6 +9,7 @@ mod ids;
 pub mod limits;
 pub mod memory;
 pub mod mutation;
+pub mod notice;
 pub mod runtime;
 pub mod scan;
 pub mod schema;

@@ -21,6 +21,21 @@ pub enum Mutation {
     DropChildren(SupertableId),
     /// A table that is already gone is passed over.
     Delete(Vec<TableId>, TimeRange),
+    /// As `DropTables`, with what a topic needs to tell of them afterwards.
+    DropNamedTables(Vec<DroppedTable>),
+}
+
+#[derive(Debug, Clone, PartialEq, Archive, Serialize, Deserialize)]
+pub struct DroppedTable {
+    pub id: TableId,
+    pub name: String,
+    pub supertable: Option<SupertableId>,
+}
+
+impl DroppedTable {
+    pub fn new(id: TableId, table: &TableMeta) -> Self {
+        Self { id, name: table.name.clone(), supertable: table.supertable() }
+    }
 }
 
 impl Message for Mutation {

@@ -16,7 +16,7 @@ pub struct ColumnCompression {
 }
 
 /// A column or tag as a statement declares it.
-#[derive(Debug, Clone, PartialEq, Eq, Archive, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Archive, Serialize, Deserialize, serde::Serialize, serde::Deserialize)]
 pub struct ColumnSpec {
     pub name: String,
     pub data_type: DataType,
@@ -38,7 +38,9 @@ pub struct ColumnDef {
     pub compression: ColumnCompression,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, Hash, Archive, Serialize, Deserialize, serde::Serialize, serde::Deserialize,
+)]
 pub enum Role {
     Column,
     Tag,
@@ -53,7 +55,7 @@ impl Role {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Archive, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Archive, Serialize, Deserialize, serde::Serialize, serde::Deserialize)]
 pub enum SchemaChange {
     Add(Role, ColumnSpec),
     Drop(Role, String),
@@ -114,6 +116,30 @@ impl Schema {
         changes.iter().try_for_each(|change| schema.alter(change))?;
         schema.validate()?;
         Ok(schema)
+    }
+
+    /// The changes that give it the names and types of a later version of itself.
+    pub fn changes_to(&self, later: &Self) -> Vec<SchemaChange> {
+        let mut changes = Vec::new();
+        for (role, before, after) in
+            [(Role::Column, &self.columns, &later.columns), (Role::Tag, &self.tags, &later.tags)]
+        {
+            let dropped = before.iter().filter(|old| after.iter().all(|new| new.id != old.id));
+            changes.extend(dropped.map(|old| SchemaChange::Drop(role, old.name.clone())));
+            for ColumnDef { id, name, data_type, .. } in after {
+                let Ok(old) = before.binary_search_by_key(id, |old| old.id).map(|at| &before[at]) else {
+                    changes.push(SchemaChange::Add(role, ColumnSpec::new(name, *data_type)));
+                    continue;
+                };
+                if old.name != *name {
+                    changes.push(SchemaChange::Rename { role, from: old.name.clone(), to: name.clone() });
+                }
+                if old.data_type != *data_type {
+                    changes.push(SchemaChange::Widen(role, name.clone(), *data_type));
+                }
+            }
+        }
+        changes
     }
 
     fn alter(&mut self, change: &SchemaChange) -> Result<()> {

@@ -201,6 +201,10 @@ impl Client {
         self.link.send(&request.0)
     }
 
+    pub(crate) fn exchange(&mut self, request: &Prepared) -> Result<Reply> {
+        self.begin(request).and_then(|()| self.link.receive())
+    }
+
     /// For a request that has just one reply.
     pub(crate) fn finish(&mut self, silence_max: Duration) -> Result<Reply> {
         let usual = self.link.timeout.replace(silence_max);

@@ -1,6 +1,7 @@
 //! Wire formats and the client driver.
 
 pub mod cluster;
+pub mod consumer;
 pub mod credentials;
 pub mod csv;
 pub mod driver;

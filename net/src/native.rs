@@ -4,6 +4,8 @@
 //! of [`Request`] and [`Reply`] is boxed: a later version can then append variants without moving the others. The
 //! tests pin these bytes, and with them those of the `core` types inside.
 
+pub mod topic;
+
 use jiff::tz::TimeZone;
 use rkyv::{Archive, Deserialize, Serialize};
 use tidemill_core::frame::{Kind, Message};
@@ -11,7 +13,7 @@ use tidemill_core::{Batch, Error, Field, Precision, Result, Value, bail, error};
 
 pub const DEFAULT_PORT: u16 = 6030;
 /// The newest version that this build speaks. It speaks all earlier ones too.
-pub const PROTOCOL_VERSION: u32 = 2;
+pub const PROTOCOL_VERSION: u32 = 3;
 /// The body of a request's frame.
 pub const REQUEST_BYTES_MAX: usize = 64 << 20;
 /// The same, before a login has succeeded.
@@ -49,6 +51,8 @@ pub enum Request {
     Locate(Box<Locate>),
     /// Since version 2. A node that does not lead every table's vgroup stores nothing, and answers with the placement.
     InsertAtLeader(Box<Insert>),
+    /// Since version 3. A call that has nothing to give is answered with [`Reply::End`].
+    Consume(Box<topic::Call>),
 }
 
 #[derive(Debug, Clone, PartialEq, Archive, Serialize, Deserialize)]
@@ -123,6 +127,10 @@ pub enum Reply {
     Written(Box<Written>),
     /// Since version 2.
     Placement(Box<Placement>),
+    /// Since version 3.
+    Delivery(Box<topic::Delivery>),
+    /// Since version 3.
+    Assignment(Box<Vec<topic::Share>>),
 }
 
 /// Where a database's leaders are.
@@ -310,6 +318,26 @@ mod tests {
         let mut sums = Vec::from(requests.map(|request| checksum(&[Frame::new(&request).as_bytes()])));
         sums.push(checksum(&[Frame::new(&Reply::Placement(placement.into())).as_bytes()]));
         assert_eq!(sums, [3_980_819_722, 3_275_566_511, 3_789_511_534]);
+    }
+
+    #[test]
+    fn the_bytes_of_version_3_are_unchanged() {
+        use topic::{Call, Content, Delivery, Seek, Share, Start, Subscribe};
+        let name = || "a name".to_owned();
+        let subscribe =
+            Subscribe { topics: vec![name()], group: Some(name()), client_id: name(), start: Start::Stored };
+        let seek = Call::Seek(Seek { topic: name(), vgroup: 1, offset: 2 }.into());
+        let calls =
+            [Call::Subscribe(subscribe.into()), Call::Poll { wait_ms: 3 }, Call::Commit, seek, Call::Assignment];
+        let heading = Heading { fields: vec![Field::new("c", DataType::Int)], precision: Precision::Micros };
+        let contents =
+            [Content::Rows { heading, rows: batch(), tables: vec![(name(), 2)] }, Content::Statements(vec![name()])];
+        let delivery = |content| Delivery { topic: name(), database: name(), vgroup: 1, offset: 2, content };
+        let shares = vec![Share { topic: name(), vgroup: 1, offset: 3, begin: 2, end: 4 }];
+        let replies = contents.map(|it| Reply::Delivery(delivery(it).into())).into_iter();
+        let requests = calls.map(|call| Frame::new(&Request::Consume(call.into())).as_bytes().to_vec());
+        let replies = replies.chain([Reply::Assignment(shares.into())]).map(|it| Frame::new(&it).as_bytes().to_vec());
+        assert_eq!(checksum(&[&requests.concat(), &replies.flatten().collect::<Vec<_>>()]), 0);
     }
 
     #[test]

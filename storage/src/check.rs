@@ -195,6 +195,7 @@ fn named_tables(frame: &Frame<Mutation>) -> Vec<TableId> {
             .collect(),
         ArchivedMutation::AlterTable(id, _) => vec![unarchive(id)],
         ArchivedMutation::DropTables(ids) | ArchivedMutation::Delete(ids, _) => unarchive(ids),
+        ArchivedMutation::DropNamedTables(tables) => tables.iter().map(|table| unarchive(&table.id)).collect(),
         ArchivedMutation::CreateTables(_) | ArchivedMutation::DropChildren(_) => Vec::new(),
     }
 }

@@ -36,7 +36,7 @@ pub struct Catalog {
     /// The greatest id yet given to a database or supertable.
     last_id: u64,
     last_vgroup: VgroupId,
-    /// How many of the changes were checkpoints of streams.
+    /// How many of the changes were checkpoints of streams, or commits of consumers.
     #[serde(default)]
     checkpoints: u64,
     pub databases: BTreeMap<String, Arc<Database>>,
@@ -158,7 +158,9 @@ impl Catalog {
             bare.transactions.retain(|transaction| !matches!(*transaction.record, Record::PutSupertable { .. }));
             for database in bare.databases.values_mut().map(Arc::make_mut) {
                 (database.supertables, database.views) = Default::default();
-                database.topics.values_mut().for_each(|topic| Arc::make_mut(topic).groups.clear());
+                for topic in database.topics.values_mut().map(Arc::make_mut) {
+                    (topic.groups, topic.revisions, topic.revised_after) = Default::default();
+                }
                 database.streams.values_mut().for_each(|stream| Arc::make_mut(stream).progress = Default::default());
             }
             bare
@@ -178,6 +180,7 @@ impl Catalog {
     }
 
     fn carry_out(&mut self, record: Record) {
+        let version = self.version;
         match record {
             Record::AddDatabase(database) => {
                 self.use_ids_of(&database);
@@ -187,9 +190,9 @@ impl Catalog {
             Record::DropDatabase { database } => drop(self.databases.remove(&database)),
             Record::PutSupertable { database, supertable } => {
                 self.last_id = self.last_id.max(supertable.id.0);
-                self.edit(&database).supertables.insert(supertable.name.clone(), Arc::new(supertable));
+                self.edit(&database).revise(supertable.name.clone(), Some(supertable), version);
             }
-            Record::DropSupertable { database, name } => drop(self.edit(&database).supertables.remove(&name)),
+            Record::DropSupertable { database, name } => self.edit(&database).revise(name, None, version),
             Record::PutView { database, name, view } => drop(self.edit(&database).views.insert(name, view)),
             Record::DropView { database, name } => drop(self.edit(&database).views.remove(&name)),
             Record::Topic(record) => self.apply_to_topics(record),

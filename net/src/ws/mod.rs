@@ -5,6 +5,7 @@
 pub mod bind;
 pub mod block;
 mod cursor;
+pub mod notices;
 pub mod reply;
 pub mod request;
 #[cfg(test)]

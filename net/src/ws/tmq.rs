@@ -138,7 +138,16 @@ pub fn raw_data(envelope: &Envelope, rows: Result<&Rows, &Error>) -> Vec<u8> {
 
 /// The bytes that answer `fetch_raw`.
 pub fn raw(envelope: &Envelope, Rows { bytes, .. }: &Rows) -> Vec<u8> {
+    raw_of_type(envelope, RAW_TYPE_DATA, bytes)
+}
+
+/// Clients only pass the raw form of notices on, so their JSON serves.
+pub fn raw_notices(envelope: &Envelope, json: &Value) -> Vec<u8> {
+    raw_of_type(envelope, 0, json.to_string().as_bytes())
+}
+
+fn raw_of_type(envelope: &Envelope, raw_type: u16, bytes: &[u8]) -> Vec<u8> {
     const KIND: u64 = 3;
     let head = [0, envelope.req_id as u64, envelope.id, KIND].map(u64::to_le_bytes);
-    [head.as_flattened(), &(bytes.len() as u32).to_le_bytes(), &RAW_TYPE_DATA.to_le_bytes(), bytes].concat()
+    [head.as_flattened(), &(bytes.len() as u32).to_le_bytes(), &raw_type.to_le_bytes(), bytes].concat()
 }

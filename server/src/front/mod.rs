@@ -14,7 +14,6 @@ mod placement;
 mod queries;
 mod schemaless;
 mod throttle;
-mod tmq;
 mod websocket;
 mod ws;
 

@@ -20,6 +20,7 @@ use tidemill_net::native::{
 use tidemill_sql::{ColumnInsert, Outcome, Session, TableRows};
 
 use super::connection::BULK_BUFFER_BYTES;
+use super::consumer::native::Subscription;
 use super::queries::{STATEMENT_BYTES_MAX, statement_too_long};
 use super::{Connection, Front, User, login, placement};
 use crate::ingest::{Format, WriteOptions};
@@ -43,7 +44,10 @@ pub async fn serve(front: &Front, connection: &Rc<Connection>, socket: Box<dyn S
     if frame::is_of_kind(&wire.header, frame::Kind::PeerHandshake) {
         return (front.peer_door)(wire.socket, wire.header, connection.peer).await;
     }
-    if let Err(Ending::Refused(error)) = converse(&mut wire).await {
+    let mut subscription = Subscription::default();
+    let ending = converse(&mut wire, &mut subscription).await;
+    subscription.end().await;
+    if let Err(Ending::Refused(error)) = ending {
         turn_away(front, wire.socket, error).await;
     }
 }
@@ -68,9 +72,9 @@ impl<E: Into<Error>> From<E> for Ending {
     }
 }
 
-async fn converse(wire: &mut Wire<'_>) -> Result<(), Ending> {
+async fn converse(wire: &mut Wire<'_>, subscription: &mut Subscription) -> Result<(), Ending> {
     let (user, mut session) = welcome(wire).await?;
-    while let Some(received) = wire.next_request(native::REQUEST_BYTES_MAX).await? {
+    while let Some(received) = wire.next_request(native::REQUEST_BYTES_MAX).or(subscription.attend()).await? {
         let reply = match received {
             Err(error) => Err(error),
             Ok((frame, _memory)) => match frame.get() {
@@ -97,6 +101,9 @@ async fn converse(wire: &mut Wire<'_>) -> Result<(), Ending> {
                     }
                 }
                 ArchivedRequest::WriteLines(lines) => write_lines(wire.front, &user, lines).await,
+                ArchivedRequest::Consume(call) => {
+                    subscription.answer(&session, &wire.front.clock, unarchive(call.get())).await
+                }
                 // It crossed the end of its statement.
                 ArchivedRequest::Cancel => continue,
             },

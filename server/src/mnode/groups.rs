@@ -27,14 +27,17 @@ impl Groups {
                 if members.remove(&member.id).is_none() && members.len() >= CONSUMERS_MAX {
                     bail!(OVERLOADED, "there are {CONSUMERS_MAX} consumers already; close some, then retry");
                 }
-                let peers: Vec<&Member> =
-                    members.values().map(|it| &it.0).filter(|it| it.group == member.group).collect();
+                let peers: Vec<&Member> = members
+                    .values()
+                    .map(|it| &it.0)
+                    .filter(|it| it.group.is_some() && it.group == member.group)
+                    .collect();
                 if rebalances {
                     member.shares = due(&member, &peers, catalog);
                 }
                 member.shares.retain(|share| peers.iter().all(|peer| !peer.shares.contains(share)));
                 let committed =
-                    |&(topic, vgroup): &Share| catalog.topic_by_id(topic)?.1.committed(&member.group, vgroup);
+                    |&(topic, vgroup): &Share| catalog.topic_by_id(topic)?.1.committed(member.group.as_ref()?, vgroup);
                 reply.shares = member.shares.iter().map(|share| (*share, committed(share))).collect();
                 members.insert(member.id, (member, now_ms));
             }

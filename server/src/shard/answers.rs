@@ -22,7 +22,7 @@ impl Shard {
         }
     }
 
-    pub(super) async fn answer_as_leader(&self, id: VgroupId, request: OfLeader) -> Result<Reply, Setback> {
+    pub(super) async fn answer_as_leader(self: &Rc<Self>, id: VgroupId, request: OfLeader) -> Result<Reply, Setback> {
         let group = self.replicas.group(id)?;
         group.read_as_leader().await?;
         Ok(match request {

@@ -198,9 +198,9 @@ fn naming(vgroup: VgroupId, cause: Error) -> Error {
     }
 }
 
-struct QueriedVnode {
-    vnode: Rc<Vnode>,
-    memory: MemoryPool,
+pub(super) struct QueriedVnode {
+    pub vnode: Rc<Vnode>,
+    pub memory: MemoryPool,
 }
 
 #[async_trait(?Send)]

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ahash::AHashSet;
 use tidemill_core::frame::Frame;
-use tidemill_core::mutation::Mutation;
+use tidemill_core::mutation::{DroppedTable, Mutation};
 use tidemill_core::runtime::{Signal, timeout};
 use tidemill_core::{Result, SupertableId, TimeRange};
 
@@ -131,7 +131,8 @@ impl Vnode {
             if expired.is_empty() {
                 return Ok(());
             }
-            self.mutate(Frame::new(&Mutation::DropTables(expired))).await?;
+            let named = expired.into_iter().filter_map(|id| Some(DroppedTable::new(id, &*self.store().table(id)?)));
+            self.mutate(Frame::new(&Mutation::DropNamedTables(named.collect()))).await?;
         }
     }
 

@@ -1,11 +1,14 @@
 //! The statements that define topics.
 
+use tidemill_core::catalog::topic::Cargo;
+
 use super::{Expr, Name, Query, TableName};
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum TopicStatement {
     Create {
         name: Name,
+        cargo: Cargo,
         source: TopicSource,
         if_not_exists: bool,
     },

@@ -16,7 +16,7 @@ use futures_util::future::join_all;
 pub(crate) use table_options::TableOptions;
 use tidemill_core::catalog::{CatalogChange, TsmaChange};
 use tidemill_core::frame::Frame;
-use tidemill_core::mutation::Mutation;
+use tidemill_core::mutation::{DroppedTable, Mutation};
 use tidemill_core::{Code, Error, Result, VgroupId, bail, error};
 
 use crate::ast::{Definition, Query, TableName, TableWord};
@@ -145,7 +145,7 @@ impl Session {
                     check_kind(kind, &supertable.name, true, supertable.is_virtual)
                 }
                 (None, Some(table)) => {
-                    tables.push((table.vgroup, table.id));
+                    tables.push((table.vgroup, DroppedTable::new(table.id, &table.meta)));
                     check_kind(kind, &name.name, false, table.is_virtual())
                 }
                 _ if *if_exists => Ok(()),
@@ -160,7 +160,7 @@ impl Session {
             };
             checked.map_err(|error| name.span.locate(sql, error))?;
         }
-        self.mutate_all(tables, Mutation::DropTables).await?;
+        self.mutate_all(tables, Mutation::DropNamedTables).await?;
         for change in supertables {
             self.cluster.change_catalog(change).await?;
         }

@@ -1,6 +1,7 @@
 //! CREATE TOPIC, DROP TOPIC and DROP CONSUMER GROUP.
 
 use tidemill_core::Result;
+use tidemill_core::catalog::topic::Cargo;
 
 use super::Parser;
 use crate::ast::{TopicSource, TopicStatement};
@@ -9,11 +10,10 @@ impl Parser<'_> {
     pub(super) fn topic_statement(&mut self) -> Result<Option<TopicStatement>> {
         if self.eat("CREATE TOPIC") {
             let (if_not_exists, name) = (self.eat("IF NOT EXISTS"), self.name()?);
-            if self.is_at("with") || self.is_at("only") {
-                return Err(self.unsupported("META in a topic is", "; leave it out, and the topic carries rows"));
-            }
+            let cargo = self.eat_one_of(&[("WITH META", Cargo::WithMeta), ("ONLY META", Cargo::OnlyMeta)]);
+            let cargo = cargo.unwrap_or(Cargo::Rows);
             self.expect("AS")?;
-            return Ok(Some(TopicStatement::Create { name, source: self.topic_source()?, if_not_exists }));
+            return Ok(Some(TopicStatement::Create { name, cargo, source: self.topic_source()?, if_not_exists }));
         }
         let Some(is_group) = self.eat_one_of(&[("DROP TOPIC", false), ("DROP CONSUMER GROUP", true)]) else {
             return Ok(None);

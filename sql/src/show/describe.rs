@@ -141,7 +141,7 @@ fn table_body(table: &Table) -> String {
     format!("{sourced}USING {} ({names}) TAGS ({values})", quoted_name(&supertable.name))
 }
 
-fn definitions(schema: &Schema, columns: &[ColumnDef], sources: &[ColumnSource]) -> String {
+pub(crate) fn definitions(schema: &Schema, columns: &[ColumnDef], sources: &[ColumnSource]) -> String {
     list(columns.iter().map(|column| {
         let mut sql = format!("{} {}", quoted_name(&column.name), column.data_type);
         if is_second_key(schema, column) {
@@ -161,6 +161,6 @@ fn from_clause(sources: &[ColumnSource], column: &ColumnDef) -> Option<String> {
     Some(format!(" FROM {}", source_path(sources, column)?.map(quoted_name).join(".")))
 }
 
-fn list(items: impl Iterator<Item = String>) -> String {
+pub(crate) fn list(items: impl Iterator<Item = String>) -> String {
     items.collect::<Vec<_>>().join(", ")
 }

@@ -3,6 +3,7 @@
 mod describe;
 mod lists;
 
+pub(crate) use describe::{definitions, list};
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tidemill_core::scan::TableSelection;

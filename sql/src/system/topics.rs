@@ -58,7 +58,9 @@ fn subscriptions(scope: Scope) -> RowStream {
             let logs: BTreeMap<_, _> =
                 vgroups.iter().zip(logs).filter_map(|(id, log)| Some((*id, log.ok()?))).collect();
             for (group, vgroup) in topic.groups.keys().flat_map(|group| vgroups.iter().map(move |&id| (group, id))) {
-                let holder = members.iter().find(|it| it.group == *group && it.shares.contains(&(topic.id, vgroup)));
+                let holder = members
+                    .iter()
+                    .find(|it| it.group.as_ref() == Some(group) && it.shares.contains(&(topic.id, vgroup)));
                 let (offset, log) = (topic.committed(group, vgroup), logs.get(&vgroup));
                 rows.push(row![
                     &topic.name,
@@ -67,9 +69,9 @@ fn subscriptions(scope: Scope) -> RowStream {
                     holder.map(consumer_id),
                     holder.map(|member| &member.user),
                     holder.map(|member| &member.address),
-                    offset.map(|offset| format!("wal:{offset}")),
+                    offset.map(|it| format!("{}:{}", if it.stored.is_some() { "tsdb" } else { "wal" }, it.index)),
                     NULL,
-                    offset.zip(log).map(|(offset, log)| log.end.0.saturating_sub(offset.0)),
+                    offset.zip(log).map(|(offset, log)| log.end.0.saturating_sub(offset.index.0)),
                     log.map(|log| log.begin.0),
                     log.map(|log| log.end.0),
                 ]);
@@ -87,7 +89,7 @@ fn consumers(scope: Scope) -> RowStream {
             rows.extend(visible(&scope).filter(|(_, topic)| member.topics.contains(&topic.id)).map(|(_, topic)| {
                 row![
                     consumer_id(member),
-                    &member.group,
+                    member.group.as_ref(),
                     &member.client_id,
                     &member.user,
                     &member.address,

@@ -7,7 +7,7 @@ use tidemill_core::catalog::topic::{Subject, Topic, TopicDefinition};
 use tidemill_core::schema::{ColumnDef, Role, Schema};
 use tidemill_core::{DataType, Field, Result, bail, limits};
 
-use super::extract::{Input, Plan};
+use super::{Input, Plan};
 use crate::ast::{self, ExprKind, QueryBody, Source, Statement, TopicSource, TopicStatement};
 use crate::expr::{Binder, Expr, is_scalar_function};
 use crate::time::Zone;
@@ -66,7 +66,8 @@ pub(super) fn plain_select(query: &ast::Query) -> Result<(&ast::Select, &ast::Ta
 }
 
 pub(super) fn plan(session: &Session, database: &Database, definition: &TopicDefinition) -> Result<Plan> {
-    let mut plan = Plan { subject: definition.subject, inputs: Vec::new(), filter: None, outputs: None };
+    let mut plan =
+        Plan { subject: definition.subject, cargo: definition.cargo, inputs: Vec::new(), filter: None, outputs: None };
     let Some(schema) = &definition.schema else { return Ok(plan) };
     let Statement::Topic(TopicStatement::Create { source, .. }) = parser::parse_statement(&definition.sql)? else {
         bail!(INTERNAL, "a topic's stored statement is not CREATE TOPIC");

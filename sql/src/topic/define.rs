@@ -1,7 +1,7 @@
 //! Creates and drops topics and consumer groups. Only root and a database's creator may.
 
 use tidemill_core::catalog::CatalogChange;
-use tidemill_core::catalog::topic::{Subject, TopicChange, TopicDefinition};
+use tidemill_core::catalog::topic::{Cargo, Subject, TopicChange, TopicDefinition};
 use tidemill_core::{Result, bail};
 
 use super::{GroupRequest, bind};
@@ -16,8 +16,8 @@ const STATEMENT_BYTES_MAX: usize = 60 << 10;
 impl Session {
     pub(crate) async fn define_topic(&self, sql: &str, statement: TopicStatement) -> Result<()> {
         let change = match statement {
-            TopicStatement::Create { name, source, if_not_exists } => {
-                let (database, definition) = self.describe_topic(sql, &source).await?;
+            TopicStatement::Create { name, cargo, source, if_not_exists } => {
+                let (database, definition) = self.describe_topic(sql, cargo, &source).await?;
                 TopicChange::Create { database, name: name.text, definition: definition.into(), if_not_exists }
             }
             TopicStatement::Drop { name, group, if_exists, force } => {
@@ -30,7 +30,7 @@ impl Session {
         self.cluster.change_catalog(CatalogChange::Topic(change)).await
     }
 
-    async fn describe_topic(&self, sql: &str, source: &TopicSource) -> Result<(String, TopicDefinition)> {
+    async fn describe_topic(&self, sql: &str, cargo: Cargo, source: &TopicSource) -> Result<(String, TopicDefinition)> {
         if sql.len() > STATEMENT_BYTES_MAX {
             bail!(STATEMENT_TOO_LONG, "a topic's statement has at most {STATEMENT_BYTES_MAX} bytes; shorten it");
         }
@@ -42,6 +42,9 @@ impl Session {
                 }
                 _ => bail!(BAD_TOPIC, "`{}` is not a supertable that stores rows; use AS SELECT on a table", name.name),
             },
+            TopicSource::Query(_) if cargo.has_notices() => {
+                bail!(BAD_TOPIC, "a query's rows belong to no table; use META with AS STABLE or AS DATABASE")
+            }
             TopicSource::Query(query) => match self.relation(bind::plain_select(query)?.1).await? {
                 Relation::Super(database, it) if !it.is_virtual => {
                     (database, Subject::Children(it.id), Some(it.schema.clone()))
@@ -56,7 +59,7 @@ impl Session {
         };
         self.user.rights()?.require_topic_change(&database)?;
         let zone = bind::zone_text(Calendar::new(database.options.precision, &self.zone).zone);
-        let definition = TopicDefinition { sql: sql.to_owned(), zone, subject, schema };
+        let definition = TopicDefinition { sql: sql.to_owned(), zone, subject, cargo, schema };
         bind::plan(self, &database, &definition)?;
         Ok((database.name.clone(), definition))
     }
@@ -81,7 +84,7 @@ impl Session {
                 bail!(TOPIC_IN_USE, "topic `{name}` has consumers; close them, or use DROP TOPIC FORCE")
             }
             None => TopicChange::Drop { topic: topic.id },
-            Some(group) if readers.any(|member| member.group == group) => {
+            Some(group) if readers.any(|member| member.group.as_ref() == Some(&group)) => {
                 bail!(GROUP_IN_USE, "group `{group}` has consumers; close them, or use DROP CONSUMER GROUP FORCE")
             }
             Some(group) if topic.groups.contains_key(&group) => TopicChange::DropGroup { topic: topic.id, group },

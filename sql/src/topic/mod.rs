@@ -4,12 +4,20 @@
 
 mod bind;
 mod define;
-mod extract;
+mod logged;
+mod plan;
+mod rows;
+mod spell;
+mod stored;
 
 pub use bind::OpenTopic;
-pub use extract::{Block, Plan, Tables};
+use plan::Input;
+pub use plan::{Plan, Tables};
 use rkyv::{Archive, Deserialize, Serialize};
-use tidemill_core::{LogIndex, VgroupId};
+pub use spell::statement;
+use tidemill_core::catalog::topic::Position;
+use tidemill_core::notice::Notice;
+use tidemill_core::{Batch, Field, LogIndex, VgroupId};
 
 /// A topic's id and one of its vgroups: what one member of a group reads at a time.
 pub type Share = (u64, VgroupId);
@@ -19,8 +27,8 @@ pub enum LogRequest {
     Bounds,
     /// The bounds, as soon as there is an entry after this one, or else after so many milliseconds.
     Await(LogIndex, u32),
-    /// The topic's rows in some of the entries after this one.
-    Read(LogIndex, Plan),
+    /// Some of what the topic has from there on.
+    Read(Position, Plan),
 }
 
 #[derive(Debug, Clone, Archive, Serialize, Deserialize)]
@@ -28,15 +36,32 @@ pub struct LogReply {
     /// The least offset from which the log can be read.
     pub begin: LogIndex,
     pub end: LogIndex,
-    /// The offset that follows the blocks.
-    pub last: LogIndex,
-    pub blocks: Vec<Block>,
+    /// What follows the parts.
+    pub next: Position,
+    pub parts: Vec<Part>,
+    /// No later catalogue was used to read them.
+    pub definitions_version: u64,
+}
+
+#[derive(Debug, Clone, Archive, Serialize, Deserialize)]
+pub enum Part {
+    Rows(Block),
+    Notice(Notice),
+}
+
+#[derive(Debug, Clone, Archive, Serialize, Deserialize)]
+pub struct Block {
+    pub fields: Vec<Field>,
+    pub batch: Batch,
+    /// Consecutive runs of the rows: each one's table and length. A query's rows belong to no table.
+    pub tables: Vec<(String, u32)>,
 }
 
 #[derive(Debug, Clone, Archive, Serialize, Deserialize)]
 pub struct Member {
     pub id: u64,
-    pub group: String,
+    /// One that has no group shares with nobody.
+    pub group: Option<String>,
     pub client_id: String,
     pub user: String,
     pub address: String,
@@ -60,7 +85,7 @@ pub enum GroupRequest {
 #[derive(Debug, Clone, Default, Archive, Serialize, Deserialize)]
 pub struct GroupReply {
     /// Those that the member now has, each with the group's committed offset.
-    pub shares: Vec<(Share, Option<LogIndex>)>,
+    pub shares: Vec<(Share, Option<Position>)>,
     /// Of all groups, if they were asked for.
     pub members: Vec<Member>,
 }

@@ -32,6 +32,9 @@ impl Store {
                 state.tables.update(id, Some(altered));
             }
             ArchivedMutation::DropTables(ids) => state.drop_tables(index, unarchive(ids)),
+            ArchivedMutation::DropNamedTables(tables) => {
+                state.drop_tables(index, tables.iter().map(|table| unarchive(&table.id)).collect())
+            }
             ArchivedMutation::DropChildren(supertable) => {
                 let supertable: SupertableId = unarchive(supertable);
                 state.checkpoint.dropped_supertables.insert(supertable);

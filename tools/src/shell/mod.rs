@@ -3,6 +3,7 @@
 //! Invariant: results go to standard output and problems to standard error, and a script in which anything failed
 //! ends with a non-zero status.
 
+mod follow;
 mod interrupt;
 mod prompt;
 mod script;
@@ -231,7 +232,17 @@ impl Shell {
 
     /// The outer error is the terminal's, the inner one the statement's.
     fn ask(&mut self, statement: &Statement, out: &mut impl Write) -> io::Result<Result<(), Error>> {
-        let started = Instant::now();
+        let (started, vertical) = (Instant::now(), statement.ending == Ending::Vertical);
+        let finish = |summary: String, out: &mut dyn Write| {
+            writeln!(out, "Query OK, {summary} ({:.6}s)\n", started.elapsed().as_secs_f64()).map(Ok)
+        };
+        let (word, rest) = statement.sql.split_once(char::is_whitespace).unwrap_or((&statement.sql, ""));
+        if word.eq_ignore_ascii_case("subscribe") {
+            return match self.follow(rest, vertical, out)? {
+                Ok(rows) => finish(format!("{rows} row(s) in set"), out),
+                Err(error) => Ok(Err(error)),
+            };
+        }
         let sent = self.reconnect_if_lost().and_then(|()| self.client.send(&Prepared::sql(&statement.sql)?));
         let summary = match sent {
             Err(error) => return Ok(Err(error)),
@@ -244,7 +255,7 @@ impl Shell {
                 format!("{} row(s) affected", affected.rows)
             }
             Ok(Outcome::Rows(rows)) => {
-                let mut table = Table::new(rows.heading(), &self.style, statement.ending == Ending::Vertical);
+                let mut table = Table::new(rows.heading(), &self.style, vertical);
                 for batch in rows {
                     match batch {
                         Ok(_) if interrupt::is_raised() => {
@@ -257,7 +268,7 @@ impl Shell {
                 format!("{} row(s) in set", table.finish(out)?)
             }
         };
-        writeln!(out, "Query OK, {summary} ({:.6}s)\n", started.elapsed().as_secs_f64()).map(Ok)
+        finish(summary, out)
     }
 
     fn reconnect_if_lost(&mut self) -> Result<(), Error> {

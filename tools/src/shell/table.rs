@@ -69,10 +69,11 @@ impl Table {
 
     /// Returns the number of rows.
     pub fn finish(mut self, out: &mut impl Write) -> io::Result<u64> {
-        if !self.vertical {
-            self.print_page(out)?;
-        }
-        Ok(self.rows)
+        self.print_held(out).map(|()| self.rows)
+    }
+
+    pub fn print_held(&mut self, out: &mut impl Write) -> io::Result<()> {
+        if self.vertical { Ok(()) } else { self.print_page(out) }
     }
 
     fn print_record(&mut self, out: &mut impl Write) -> io::Result<()> {

@@ -10,6 +10,7 @@ use serde_json::{Value as Json, json};
 use tidemill_core::frame::{self, Frame, HEADER_BYTES};
 use tidemill_core::{Batch, Code, DataType, Values, varint};
 use tidemill_net::credentials::Credentials;
+use tidemill_net::native::topic::{Call, Subscribe};
 use tidemill_net::native::{self, Insert, Locate, Reply, Request, Statement, TableRows};
 use tidemill_net::prometheus::{self, Sample};
 use tidemill_net::ws::{bind, block};
@@ -35,6 +36,7 @@ enum Need {
     Read,
     Write,
     CreateDb,
+    Subscribe,
     Owner,
     Root,
 }
@@ -77,6 +79,7 @@ fn state(server: &Server) -> Vec<Json> {
         "SELECT index_name FROM information_schema.ins_indexes UNION ALL SELECT query_sql FROM information_schema.ins_views".to_owned(),
         "SELECT id, endpoint FROM information_schema.ins_dnodes".to_owned(),
         "SHOW USERS".to_owned(),
+        "SHOW TOPICS".to_owned(),
         "SHOW USER PRIVILEGES".to_owned(),
         "SELECT (count(*) + sum(flow)) FROM farm.pumps UNION ALL SELECT (count(*) + sum(n)) FROM farm.notes ORDER BY 1".to_owned(),
     ];
@@ -90,6 +93,7 @@ fn check(server: &Server, name: &str, need: Need, attempt: impl Fn(Login) -> Ver
         Reading => ("WRITE", Some("GRANT READ ON farm.* TO {}")),
         Writing => ("READ", Some("GRANT WRITE ON farm.* TO {}")),
         CreateDb => ("ALL", Some("ALTER USER {} CREATEDB 1")),
+        Need::Subscribe => ("ALL", Some("GRANT SUBSCRIBE ON news TO {}")),
         Owner | Root => ("ALL", None),
     };
     let user = format!("u{}", fastrand::u64(..));
@@ -168,6 +172,9 @@ fn every_statement() {
         (Writing, "TRIM DATABASE farm"),
         (CreateDb, "CREATE DATABASE more VGROUPS 1"),
         (Owner, "ALTER DATABASE more KEEP 100"),
+        (Owner, "CREATE TOPIC news AS DATABASE more"),
+        (Owner, "DROP CONSUMER GROUP IF EXISTS g ON news"),
+        (Owner, "DROP TOPIC news"),
         (Owner, "DROP DATABASE more"),
         (Owner, "SELECT * FROM farm.roots"),
         (Owner, "SHOW CREATE VIEW farm.roots"),
@@ -277,6 +284,8 @@ fn every_native_request() {
         tables: vec![TableRows { name: name.into(), tags: Vec::new(), rows: 1 }],
         rows: row(),
     };
+    server.sql("CREATE TOPIC news AS DATABASE farm");
+    let subscribe = Subscribe { topics: vec!["news".into()], ..Subscribe::default() };
     let sql = |sql: &str| Request::Sql(Statement { sql: sql.into() }.into());
     for (name, need, request) in [
         ("query", Reading, sql("SELECT * FROM farm.notes")),
@@ -285,6 +294,7 @@ fn every_native_request() {
         ("columns for a new child", Writing, Request::Insert(insert(Some("pumps"), "new").into())),
         ("columns for a leader", Writing, Request::InsertAtLeader(insert(None, "n1").into())),
         ("lines", Writing, Request::WriteLines(lines("farm", "m v=1").into())),
+        ("a subscription", Need::Subscribe, Request::Consume(Call::Subscribe(subscribe.into()).into())),
     ] {
         check(&server, name, need, |login| ask_natively(&server, login, &request));
     }

@@ -102,6 +102,18 @@ def test_supertable_and_database_topics_follow_the_schema(node, database):
     assert {row[1:] for row in take(subscribe(node, "everything"), 5)} == {*north, (7, "", 0), (True,)}
 
 
+def test_a_new_group_starts_from_the_stored_rows(node, database):
+    node.sql("CREATE STABLE meters (ts TIMESTAMP, v INT, note NCHAR(8)) TAGS (site INT)", database)
+    wanted = write(node, database, range(100))
+    node.sql(f"FLUSH DATABASE {database}")
+    node.sql("CREATE TOPIC high AS SELECT v, tbname, site + 1 FROM meters WHERE v % 2 = 1", database)
+    consumer = subscribe(node, "high", experimental_snapshot_enable="true")
+    assert sorted(take(consumer, 50)) == wanted
+    assert consumer.poll(0.3) is None
+    wanted = write(node, database, [101])
+    assert take(consumer, 1) == wanted
+
+
 def test_two_consumers_share_a_topic(node):
     node.sql("CREATE DATABASE shared KEEP 36500 VGROUPS 4")
     define(node, "shared")

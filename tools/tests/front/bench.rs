@@ -19,12 +19,12 @@ fn bench(flags: &str) -> Command {
     command
 }
 
-fn bench_on(server: &Server, flags: &str) -> Command {
+pub fn bench_on(server: &Server, flags: &str) -> Command {
     bench(&format!("-P {} --http-port {} {flags}", server.port(), server.http_port()))
 }
 
 #[track_caller]
-fn succeed(command: &mut Command) -> String {
+pub fn succeed(command: &mut Command) -> String {
     let (status, out, errors) = finished(command);
     assert_eq!(status, 0, "{command:?}: {errors}");
     out

@@ -9,6 +9,7 @@ mod rest;
 mod shell;
 #[path = "../support/mod.rs"]
 pub mod support;
+mod topics;
 
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, TcpStream};

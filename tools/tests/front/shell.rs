@@ -22,7 +22,7 @@ const TABLE: &str = " ts                      | city  |    v |
  1970-01-01 00:00:02.000 | a\\nb  | NULL |
 Query OK, 2 row(s) in set";
 
-fn shell(server: &Server) -> Command {
+pub fn shell(server: &Server) -> Command {
     let mut command = tidemill();
     command.args(["sql", "-h", "127.0.0.1", "-P", &server.port().to_string()]).current_dir(server.scratch_dir());
     command.env_remove("TIDEMILL_PASSWORD");

@@ -104,7 +104,7 @@ fn wrong_definitions_are_refused_with_their_cause() {
         ("DROP TABLE diary, absent", 0x2603, "absent"),
         ("CREATE TABLE t USING tanks TAGS ('ok') u USING tanks TAGS ('far too long')", 0x2653, "column 60"),
         ("CREATE ROLE readers", 0x0100, "not supported"),
-        ("CREATE TOPIC t WITH META AS DATABASE demo", 0x0100, "META in a topic is not supported"),
+        ("CREATE TOPIC t WITH META AS SELECT * FROM diary", 0x2639, "AS STABLE or AS DATABASE"),
         ("START STREAM s", 0x0100, "use PAUSE STREAM and RESUME STREAM"),
         ("DROP QNODE ON DNODE 2", 0x0100, "kind of node"),
         ("SHOW TABLES; SHOW STABLES", 0x2600, "one at a time"),

@@ -151,7 +151,7 @@ async fn route(
         ["rest", "upload"] if posts => upload::csv(front, connection, request).boxed_local().await,
         ["rest", "upload"] => wrong_method("POST"),
         ["ws"] if method == Method::GET => upgrade::accept(progress, request, ws::speak),
-        ["rest", "tmq"] if method == Method::GET => upgrade::accept(progress, request, super::tmq::speak),
+        ["rest", "tmq"] if method == Method::GET => upgrade::accept(progress, request, super::consumer::tmq::speak),
         ["ws"] | ["rest", "tmq"] => wrong_method("GET"),
         ["-", "ping"] if reads => ping(front, request),
         ["metrics"] if reads => reply::text(metrics::render()),

@@ -12,7 +12,7 @@ const COLUMNS: &str = "ts TIMESTAMP, flag BOOL, i8 TINYINT, i16 SMALLINT, i32 IN
 
 fn main() -> Outcome {
     let dsn = std::env::args().nth(1).ok_or("give a DSN such as ws://root:taosdata@localhost:6041/db")?;
-    let builder = TaosBuilder::from_dsn(dsn)?;
+    let builder = TaosBuilder::from_dsn(&dsn)?;
     let mut taos = builder.build()?;
     builder.ping(&mut taos)?;
     assert!(builder.server_version()?.starts_with("3."));
@@ -20,6 +20,7 @@ fn main() -> Outcome {
     copy_a_raw_block(&taos)?;
     write_a_line(&taos)?;
     share_a_socket(&taos);
+    copy_through_a_topic(&taos, &dsn)?;
     let missing = taos.query("SELECT * FROM nowhere").expect_err("the table does not exist");
     assert_eq!(i32::from(missing.code()), 0x2603);
     Ok(())
@@ -100,4 +101,42 @@ fn share_a_socket(taos: &Taos) {
             });
         }
     });
+}
+
+/// With the statements that the client spells from each notice, and the blocks as they come.
+fn copy_through_a_topic(taos: &Taos, dsn: &str) -> Outcome {
+    taos.exec_many([
+        "CREATE DATABASE original KEEP 36500 VGROUPS 1",
+        "CREATE DATABASE replica KEEP 36500",
+        "USE original",
+        "CREATE STABLE s (ts TIMESTAMP, v INT) TAGS (site NCHAR(8), floor INT, lit BOOL)",
+        "INSERT INTO a USING s TAGS ('it\\'s', 2, NULL) VALUES (1, 1) (2, 2)",
+        "CREATE TOPIC changes WITH META AS DATABASE original",
+    ])?;
+    let options = "group.id=g&auto.offset.reset=earliest&experimental.snapshot.enable=true&msg.with.table.name=true";
+    let mut consumer = TmqBuilder::from_dsn(format!("{dsn}?{options}"))?.build()?;
+    consumer.subscribe(["changes"])?;
+    let changes: [&[&str]; 3] = [
+        &[],
+        &["ALTER STABLE s ADD COLUMN w VARCHAR(4)", "INSERT INTO b USING s TAGS (NULL, 3, true) VALUES (3, 3, 'x')"],
+        &["CREATE TABLE t (ts TIMESTAMP, f FLOAT)", "DELETE FROM a WHERE ts = 1", "DROP TABLE copy_me, t"],
+    ];
+    taos.exec("CREATE TABLE copy_me USING s TAGS ('', 0, false)")?;
+    for statements in changes {
+        taos.exec_many(["USE original"].iter().chain(statements))?;
+        taos.exec("USE replica")?;
+        while let Some((offset, message)) = consumer.recv_timeout(Timeout::from_millis(700))? {
+            match message {
+                MessageSet::Meta(meta) => taos.exec_many(meta.as_json_meta()?.iter().map(ToString::to_string))?,
+                MessageSet::Data(data) => data.map(|block| taos.write_raw_block(&block?)).collect::<Result<Vec<_>, _>>()?.len(),
+                MessageSet::MetaData(..) => panic!("a message has rows or notices"),
+            };
+            consumer.commit(offset)?;
+        }
+    }
+    let rows = |database| only_block(taos, &format!("SELECT *, tbname FROM {database}.s ORDER BY ts"));
+    assert_eq!(rows("replica")?.nrows(), 2);
+    assert_eq!(values(rows("replica")?.column_views()), values(rows("original")?.column_views()));
+    assert_eq!(only_block(taos, "SHOW replica.TABLES")?.nrows(), 2);
+    Ok(())
 }

@@ -11,18 +11,22 @@ use serde_json::{Value, json};
 use tidemill_core::runtime::timeout;
 use tidemill_core::{DIALECT_VERSION, Result, VgroupId, bail, error};
 use tidemill_net::credentials::Credentials;
+use tidemill_net::ws::notices::{self, Spelling};
 use tidemill_net::ws::reply;
 use tidemill_net::ws::request::Envelope;
 use tidemill_net::ws::tmq::{self, Arguments, NO_OFFSET, Rows};
+use tidemill_sql::expr::text;
+use tidemill_sql::topic::statement;
 use tungstenite::protocol::frame::coding::CloseCode;
 
-use super::consumer::{BEAT, Consumer, Message, Settings, Start};
-use super::login::Proof;
-use super::websocket::{Ending, Payload, Received, WebSocket};
-use super::{Connection, Front};
+use super::{BEAT, Consumer, Content, Message, POLL_INTERVAL_MAX_MS, SESSION_TIMEOUT_MS, Settings, Start};
+use crate::front::login::Proof;
+use crate::front::websocket::{Ending, Payload, Received, WebSocket};
+use crate::front::{Connection, Front};
 
 const REQUEST_BYTES_MAX: usize = 64 << 10;
-const CLIENT_ID_BYTES_MAX: usize = 255;
+const NOTICES_PER_BATCH: usize = 1000;
+const SPELLING: Spelling = Spelling { statement, literal: text::literal, plain: text::plain };
 
 pub fn speak<'a>(
     front: &'a Rc<Front>,
@@ -63,7 +67,13 @@ struct Subscription {
     wants_table_names: bool,
     auto_commit_ms: Option<u32>,
     committed_ms: i64,
-    newest: Option<(Message, Rows)>,
+    newest: Option<(Message, Fetchable)>,
+}
+
+/// A message's content as the client will fetch it.
+enum Fetchable {
+    Rows(Rows),
+    Notices(Value),
 }
 
 enum Answer {
@@ -112,7 +122,16 @@ impl Client<'_> {
             "fetch_raw_data" => {
                 return Ok(Answer::Bytes(tmq::raw_data(envelope, self.rows(envelope.id).as_ref().copied())));
             }
-            "fetch_raw" => return Ok(Answer::Bytes(tmq::raw(envelope, self.rows(envelope.id)?))),
+            "fetch_raw" => {
+                return Ok(Answer::Bytes(match self.newest(envelope.id)? {
+                    Fetchable::Rows(rows) => tmq::raw(envelope, rows),
+                    Fetchable::Notices(json) => tmq::raw_notices(envelope, json),
+                }));
+            }
+            "fetch_json_meta" => match self.newest(envelope.id)? {
+                Fetchable::Notices(json) => json!({ "message_id": envelope.id, "data": json }),
+                Fetchable::Rows(_) => bail!(BAD_PARAMETER, "message {} has rows; use `fetch_raw_data`", envelope.id),
+            },
             "commit" => {
                 let (last_id, subscription) = (self.last_id, self.subscribed()?);
                 // A client that gave up on a poll has not seen what it brought.
@@ -177,30 +196,36 @@ impl Client<'_> {
             self.next = self.requests.recv_async().await.ok();
             Ok(None)
         };
-        let Some(mut message) = subscription.consumer.poll(wait).or(interruption).await? else {
+        let Some(message) = subscription.consumer.poll(wait).or(interruption).await? else {
             return Ok(json!({
                 "have_message": false, "topic": "", "database": "", "vgroup_id": 0, "message_type": 0, "message_id": 0, "offset": 0,
             }));
         };
-        let rows = encode(&mut message, subscription.wants_table_names);
-        let rows = rows.inspect_err(|_| subscription.consumer.unread(&message))?;
+        let content = subscription.encode(&message).inspect_err(|_| subscription.consumer.unread(&message))?;
         self.last_id += 1;
         let keys = json!({
             "have_message": true,
             "topic": message.topic.topic.name,
             "database": message.topic.database.name,
             "vgroup_id": message.vgroup.0,
-            "message_type": 1,
+            "message_type": if matches!(content, Fetchable::Rows(_)) { 1 } else { 2 },
             "message_id": self.last_id,
-            "offset": message.offset.0,
+            "offset": message.from.index.0,
         });
-        subscription.newest = Some((message, rows));
+        subscription.newest = Some((message, content));
         Ok(keys)
     }
 
     fn rows(&self, id: u64) -> Result<&Rows> {
+        match self.newest(id)? {
+            Fetchable::Rows(rows) => Ok(rows),
+            Fetchable::Notices(_) => bail!(BAD_PARAMETER, "message {id} has no rows; use `fetch_json_meta`"),
+        }
+    }
+
+    fn newest(&self, id: u64) -> Result<&Fetchable> {
         match &self.subscription.as_ref().ok_or_else(not_subscribed)?.newest {
-            Some((_, rows)) if id == self.last_id => Ok(rows),
+            Some((_, content)) if id == self.last_id => Ok(content),
             _ => bail!(BAD_PARAMETER, "message {id} is not the newest; read each message before the next poll"),
         }
     }
@@ -213,13 +238,34 @@ impl Subscription {
         }
     }
 
+    fn encode(&self, message: &Message) -> Result<Fetchable> {
+        let block = match &message.content {
+            Content::Rows(block) => block,
+            Content::Notices(all) => {
+                let mut all: Vec<Value> = all.iter().map(|notice| notices::one(notice, &SPELLING)).collect();
+                let wants_batches = self.consumer.settings.notices_per_message > 1;
+                return Ok(Fetchable::Notices(if wants_batches { notices::batch(all) } else { all.remove(0) }));
+            }
+        };
+        let has_names = self.wants_table_names && !block.tables.is_empty();
+        let (mut rows, mut start) = (Rows::new(message.topic.database.options.precision, has_names), 0);
+        if !has_names {
+            return rows.push(&block.fields, &block.batch, None).map(|()| Fetchable::Rows(rows));
+        }
+        for (table, count) in &block.tables {
+            rows.push(&block.fields, &block.batch.slice(start..start + *count as usize), Some(table))?;
+            start += *count as usize;
+        }
+        Ok(Fetchable::Rows(rows))
+    }
+
     /// The actions on offsets.
     async fn act(&mut self, action: &str, args: Arguments) -> Result<Value> {
         let (consumer, topic) = (&mut self.consumer, args.topic.unwrap_or_default());
         let (vgroup, offset) = (VgroupId(args.vgroup_id.unwrap_or(0)), args.offset.unwrap_or(0));
         let asked = args.topic_vgroup_ids.iter().flatten().map(|it| (it.topic.as_str(), VgroupId(it.vgroup_id)));
         Ok(match action {
-            "list_topics" => json!({ "topics": Vec::from_iter(consumer.topics()) }),
+            "list_topics" => json!({ "topics": Vec::from_iter(consumer.topics.iter().map(|(_, name)| name)) }),
             "commit_offset" => {
                 consumer.commit_offset(&topic, vgroup, offset).await?;
                 json!({ "topic": topic, "vgroup_id": vgroup.0, "offset": offset })
@@ -262,47 +308,30 @@ fn failure(envelope: &Envelope, error: &tidemill_core::Error) -> Value {
 }
 
 fn settings(args: &Arguments) -> Result<Settings> {
-    for names in [
-        ["experimental.snapshot.enable", "snapshot_enable"],
-        ["msg.consume.rawdata", "msg_consume_rawdata"],
-        ["enable.replay", "enable_replay"],
-    ] {
+    for names in [["msg.consume.rawdata", "msg_consume_rawdata"], ["enable.replay", "enable_replay"]] {
         if args.flag(&names)? {
             bail!(UNSUPPORTED, "`{}` is not supported; subscribe without it", names[0]);
         }
     }
+    let from_stored = args.flag(&["experimental.snapshot.enable", "snapshot_enable"])?;
     let start = match args.text(&["auto.offset.reset", "offset_rest", "offset_reset"]).as_deref() {
+        Some("earliest") | None if from_stored => Start::Stored,
         Some("earliest") => Start::Earliest,
         Some("latest") | None => Start::Latest,
         Some("none") => Start::Refuse,
         Some(other) => bail!(BAD_PARAMETER, "`auto.offset.reset` is earliest, latest or none, not {other:.40}"),
     };
-    let mut client_id = args.text(&["client.id", "client_id"]).unwrap_or_default();
-    client_id.truncate(client_id.floor_char_boundary(CLIENT_ID_BYTES_MAX));
+    let wants_batches = args.flag(&["msg.enable.batchmeta", "enable_batch_meta"])?;
     Ok(Settings {
-        group: args.text(&["group.id", "group_id"]).unwrap_or_default(),
-        client_id,
+        group: Some(args.text(&["group.id", "group_id"]).unwrap_or_default()),
+        client_id: args.text(&["client.id", "client_id"]).unwrap_or_default(),
         start,
-        session_timeout_ms: args.millis(&["session.timeout.ms", "session_timeout_ms"], 2000, 12_000)?,
-        poll_interval_max_ms: args.millis(&["max.poll.interval.ms", "max_poll_interval_ms"], 1000, 300_000)?,
+        session_timeout_ms: args.millis(&["session.timeout.ms", "session_timeout_ms"], 2000, SESSION_TIMEOUT_MS)?,
+        poll_interval_max_ms: args.millis(
+            &["max.poll.interval.ms", "max_poll_interval_ms"],
+            1000,
+            POLL_INTERVAL_MAX_MS,
+        )?,
+        notices_per_message: if wants_batches { NOTICES_PER_BATCH } else { 1 },
     })
-}
-
-/// Takes the blocks out of the message.
-fn encode(message: &mut Message, wants_table_names: bool) -> Result<Rows> {
-    let blocks = std::mem::take(&mut message.blocks);
-    let has_names = wants_table_names && blocks.iter().all(|block| !block.tables.is_empty());
-    let mut rows = Rows::new(message.topic.database.options.precision, has_names);
-    for block in &blocks {
-        if !has_names {
-            rows.push(&block.fields, &block.batch, None)?;
-            continue;
-        }
-        let mut start = 0;
-        for (table, end) in &block.tables {
-            rows.push(&block.fields, &block.batch.slice(start..*end as usize), Some(table))?;
-            start = *end as usize;
-        }
-    }
-    Ok(rows)
 }
