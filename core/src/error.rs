@@ -35,7 +35,7 @@ impl Error {
 
     /// Whether the same request may succeed later, unchanged.
     pub fn is_retryable(&self) -> bool {
-        matches!(self.code, Code::OVERLOADED | Code::DISK_FULL | Code::UNAVAILABLE)
+        matches!(self.code, Code::OVERLOADED | Code::DISK_FULL | Code::UNAVAILABLE | Code::SEALED | Code::VGROUP_SPLIT)
     }
 }
 
@@ -105,6 +105,10 @@ impl Code {
     pub const NO_SUCH_TOPIC: Self = Self(0x03E1);
     pub const TOPIC_IN_USE: Self = Self(0x03EB);
     pub const GROUP_IN_USE: Self = Self(0x03EC);
+    /// A vgroup that is being split refuses all requests. They are sent again until that is over.
+    pub const SEALED: Self = Self(0x0520);
+    /// The vgroup has been split since the request was planned, and nothing was done.
+    pub const VGROUP_SPLIT: Self = Self(0x0521);
     pub const TABLE_EXISTS: Self = Self(0x0603);
     pub const TIMESTAMP_OUT_OF_RANGE: Self = Self(0x060B);
     /// A table id that was dropped after the sender looked it up. Nothing was applied: look it up again.

@@ -4,6 +4,7 @@ mod budget;
 pub mod config;
 mod data_lock;
 pub mod front;
+mod hosted;
 pub mod ingest;
 mod join;
 mod mailbox;
@@ -18,4 +19,5 @@ pub mod vnode;
 
 pub use budget::Budget;
 pub use data_lock::DataLock;
+pub use hosted::HostedNode;
 pub use node::{Node, StartError};

@@ -3,22 +3,21 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr, TcpListener};
 use std::path::PathBuf;
+use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use futures_lite::future::block_on;
-use tidemill_core::runtime::{self, Clock, CoreThread, SystemClock, UringUnavailable};
-use tidemill_sql::NodeInfo;
-use tidemill_storage::Identity;
+use tidemill_core::runtime::{self, Clock, CoreThread, SystemClock, UringDisk, UringUnavailable};
 
 use crate::DataLock;
 use crate::config::Config;
 use crate::front::Protocol;
-use crate::join::{self, Membership};
+use crate::join::{self, Machine};
 use crate::mailbox::{Mailboxes, Order, stopped};
-use crate::shard::{self, Common, Lease, ShardPlan};
+use crate::shard::{self, Common, Core, ShardPlan};
 
 const PORT_WAIT_MAX: Duration = Duration::from_secs(2);
 
@@ -64,14 +63,15 @@ impl Node {
         }
         let (given, started_ms) = (config.clone(), SystemClock.now_ms());
         let http = listeners[1].1.try_clone().map_err(StartError::Core)?;
-        let establish = async move || join::establish(given, http, started_ms, stop).await;
+        let establish = async move || {
+            let attend = |status: &str| {
+                join::turn_away(&http, status);
+                !stop.load(Relaxed)
+            };
+            join::establish(Machine { disk: &UringDisk, clock: &SystemClock }, &given, started_ms, attend).await
+        };
         let Some(membership) = runtime::block_on(establish).map_err(StartError::Core)?? else { return Ok(None) };
-        let Membership { identity: Identity { cluster_id, node_id: id, created_ms }, doorkeeper, is_new_member } =
-            membership;
-        let (endpoint, variables) = (config.endpoint(), config.variables());
-        let info = NodeInfo { id, cluster_id, endpoint, created_ms, started_ms, variables };
-        let (doorkeeper, seeds) = (Arc::new(doorkeeper), config.seeds.clone());
-        let common = Arc::new(Common { info, doorkeeper, seeds, lease: Lease::default(), is_new_member });
+        let common = Arc::new(Common::new(&config, membership, started_ms));
 
         let (mailboxes, inboxes) = Mailboxes::new(config.cpus.len());
         let (recovered, recovery) = flume::bounded(1);
@@ -87,8 +87,8 @@ impl Node {
                 listeners: listeners.iter().map(share).collect::<io::Result<_>>().map_err(StartError::Core)?,
                 recovered: (core == shard::FIRST_CORE).then(|| recovered.clone()),
             };
-            let thread =
-                runtime::start_core(format!("core-{core}"), Some(config.cpus[core]), async || shard::run(plan).await);
+            let run = async || Core::new(plan, Rc::new(UringDisk), Rc::new(SystemClock)).run().await;
+            let thread = runtime::start_core(format!("core-{core}"), Some(config.cpus[core]), run);
             watchers.push(watch(thread.map_err(StartError::Core)?));
         }
         drop(recovered);

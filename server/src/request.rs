@@ -3,7 +3,7 @@
 //! Between nodes these types are the protocol: changing one needs a new [`crate::peer::PROTOCOL_VERSION`].
 
 use rkyv::{Archive, Deserialize, Serialize};
-use tidemill_core::catalog::{CatalogChange, Placement};
+use tidemill_core::catalog::{CatalogChange, Demand, Placement, Vgroup};
 use tidemill_core::frame::{Kind, Message};
 use tidemill_core::mutation::Applied;
 use tidemill_core::scan::VnodeStatus;
@@ -33,6 +33,8 @@ pub enum OfLeader {
     /// Where the voters are, unless the membership is changing.
     Voters,
     HandOver(DnodeId),
+    /// Those of the ids, which that vgroup gave out before it was split, whose tables are here.
+    Inherited(VgroupId, Vec<TableId>),
     ReadLog(Box<LogRequest>),
     Changes(Option<LogIndex>, Watched),
 }
@@ -42,13 +44,22 @@ pub enum OfReplica {
     WhoLeads,
     Maintain(Maintenance),
     Status,
+    Fork(Box<Fork>),
+}
+
+/// A replica's part in a split.
+#[derive(Debug, Clone, Archive, Serialize, Deserialize)]
+pub struct Fork {
+    pub transaction: u64,
+    pub whole: VgroupId,
+    pub halves: Vec<Vgroup>,
 }
 
 #[derive(Debug, Clone, Archive, Serialize, Deserialize)]
 pub enum OfMnode {
     Change(Box<CatalogChange>, Attempt),
-    /// A node's sign of life, and the version of its catalogue.
-    Report(Box<DnodeStatus>, u64),
+    /// A node's sign of life, the version of its catalogue, and what the vgroups that it leads ask of it.
+    Report(Box<DnodeStatus>, u64, Vec<(VgroupId, Demand)>),
     Survey,
     /// The id for a new data folder at this endpoint.
     Admit(String),
@@ -65,6 +76,7 @@ pub enum OfNode {
     Refresh,
     /// Lay out these new vgroups.
     Prepare(Vec<Placement>),
+    Fork(Box<Fork>),
     /// What the node knows, for one that finds no mnode.
     Gossip,
     Describe,
@@ -77,6 +89,9 @@ pub enum OfNode {
 pub enum OfCore {
     RunningQueries,
     KillQuery(u64),
+    Demands,
+    /// The vnodes that have been closed while queries still read them.
+    Lingering,
 }
 
 /// A version of the catalogue, and a node that has it.
@@ -98,6 +113,9 @@ pub enum Reply {
     Done,
     Applied(Applied),
     Tables(Vec<Option<(TableId, TableMeta)>>),
+    Inherited(Vec<TableId>),
+    Demands(Vec<(VgroupId, Demand)>),
+    Lingering(Vec<VgroupId>),
     Voters(Option<Vec<DnodeId>>),
     Leader(Option<DnodeId>),
     Status(Box<VnodeStatus>),

@@ -192,6 +192,8 @@ pub struct DnodeStatus {
     pub offline_cause: Option<String>,
     pub started_ms: Option<i64>,
     pub cores: u32,
+    pub zone: Option<String>,
+    pub is_compute_only: bool,
     pub load: Load,
     /// The role of its mnode, and since when.
     pub mnode: Option<(ReplicaRole, i64)>,

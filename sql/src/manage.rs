@@ -1,7 +1,7 @@
 //! Carries out the statements that manage nodes and placement.
 
 use futures_util::future::join_all;
-use tidemill_core::catalog::{CatalogChange, Duty, NodeChange, canonical_endpoint};
+use tidemill_core::catalog::{CatalogChange, NodeChange, canonical_endpoint};
 use tidemill_core::scan::ReplicaRole;
 use tidemill_core::{Result, VgroupId, bail, error};
 
@@ -12,8 +12,10 @@ impl Session {
     pub(crate) async fn manage(&self, statement: ClusterStatement, warnings: &mut Vec<String>) -> Result<()> {
         let change = match statement {
             ClusterStatement::CreateDnode(endpoint) => NodeChange::CreateDnode(endpoint),
-            ClusterStatement::DropDnode { dnode, insistence } => {
-                warnings.extend(insistence.map(|word| format!("{word} has no effect: only an empty dnode is dropped")));
+            ClusterStatement::DropDnode { dnode, is_unsafe } => {
+                warnings.extend(
+                    is_unsafe.then(|| "UNSAFE has no effect: no dnode is dropped at the cost of rows".to_owned()),
+                );
                 NodeChange::DropDnode(match dnode {
                     DnodeName::Id(id) => id,
                     DnodeName::Endpoint(endpoint) => {
@@ -28,6 +30,11 @@ impl Session {
             ClusterStatement::DropMnode(id) => NodeChange::DropMnode(id),
             ClusterStatement::Redistribute { vgroup, dnodes } => {
                 return self.move_replicas(CatalogChange::Redistribute { vgroup, dnodes }, warnings).await;
+            }
+            ClusterStatement::Split(vgroup) => return self.user.change_catalog(CatalogChange::Split(vgroup)).await,
+            ClusterStatement::Balance => return self.move_replicas(CatalogChange::Balance, warnings).await,
+            ClusterStatement::KillTransaction(id) => {
+                return self.user.change_catalog(CatalogChange::KillTransaction(id)).await;
             }
             ClusterStatement::BalanceLeaders { vgroup, database } => {
                 let catalog = self.cluster.catalog();
@@ -50,7 +57,7 @@ impl Session {
         let version = self.cluster.catalog().version;
         self.user.change_catalog(change).await?;
         let catalog = self.cluster.catalog();
-        let unfinished = catalog.transactions.iter().rfind(|it| it.id > version && matches!(it.duty, Duty::Move(_)));
+        let unfinished = catalog.transactions.iter().find(|it| it.id > version && it.is_long());
         warnings.extend(
             unfinished.map(|it| format!("replicas are still being copied; SHOW TRANSACTION {} follows that", it.id)),
         );

@@ -2,10 +2,10 @@
 
 use std::rc::Rc;
 
-use futures_util::StreamExt;
 use futures_util::future::join_all;
+use futures_util::{StreamExt, TryStreamExt, stream};
 use jiff::tz::{Offset, TimeZone};
-use tidemill_core::{Field, Precision, Result, TimeRange, bail, error};
+use tidemill_core::{Code, Field, Precision, Result, TimeRange, bail, error};
 
 use crate::access::{User, Verdict};
 use crate::ast::{Maintain, Statement, Work};
@@ -49,6 +49,39 @@ impl Session {
     pub async fn execute(&mut self, sql: &str) -> Result<Outcome> {
         self.cluster.refresh_catalog().await;
         let statement = parser::parse_statement(sql)?;
+        // These ask vgroups for more than can be passed on to the halves of one, and can safely be run twice.
+        let is_repeatable = matches!(
+            statement,
+            Statement::Query(_)
+                | Statement::Explain(_)
+                | Statement::Show(_)
+                | Statement::Delete { .. }
+                | Statement::Maintain(_)
+        );
+        match self.execute_parsed(sql, statement).await {
+            Err(cause) if is_repeatable && cause.code == Code::VGROUP_SPLIT => Box::pin(self.execute(sql)).await,
+            Ok(Outcome::Rows(rows)) if is_repeatable => Ok(Outcome::Rows(self.repeated_after_split(sql, rows))),
+            outcome => outcome,
+        }
+    }
+
+    /// Plans the statement anew if one of its vgroups turns out to have been split, unless it has given rows by then.
+    fn repeated_after_split(&self, sql: &str, Rows { fields, precision, mut batches }: Rows) -> Rows {
+        let (mut session, sql, expected) = (self.clone(), sql.to_owned(), fields.clone());
+        let begin = async move {
+            match batches.next().await {
+                Some(Err(cause)) if cause.code == Code::VGROUP_SPLIT => match Box::pin(session.execute(&sql)).await? {
+                    Outcome::Rows(again) if again.fields == expected => Ok(again.batches),
+                    _ => Err(cause),
+                },
+                Some(first) => Ok(stream::iter([first]).chain(batches).boxed_local()),
+                None => Ok(stream::empty().boxed_local()),
+            }
+        };
+        Rows { fields, precision, batches: stream::once(begin).try_flatten().boxed_local() }
+    }
+
+    async fn execute_parsed(&mut self, sql: &str, statement: Statement) -> Result<Outcome> {
         if let Verdict::NothingToDo = self.authorize(&statement).await? {
             return Ok(Outcome::Affected { rows: 0, warnings: Vec::new() });
         }

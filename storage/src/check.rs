@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use tidemill_core::catalog::Database;
 use tidemill_core::frame::{Frame, unarchive};
-use tidemill_core::mutation::{ArchivedMutation, Mutation};
+use tidemill_core::mutation::Mutation;
 use tidemill_core::{Code, DnodeId, Error, LogIndex, Result, TableId, Term, TimeRange, VgroupId};
 
 use crate::file::{Failed, create_folder, damaged, read_whole};
@@ -158,7 +158,7 @@ impl Replay<'_> {
     fn apply(&mut self, index: LogIndex, frame: &Arc<Frame<Mutation>>) {
         let is_trusted =
             |id: TableId| self.trusted_below.is_none_or(|limit| id < limit && self.store.table(id).is_some());
-        if named_tables(frame).into_iter().all(is_trusted) {
+        if frame.to_message().table_ids().into_iter().all(is_trusted) {
             self.store.apply(self.store.applied().next(), frame).ok();
         } else if sections_of(frame).is_empty() {
             self.give_up_to(index);
@@ -177,25 +177,11 @@ impl Replay<'_> {
                 let range = TimeRange::spanning(bytemuck::cast_slice(&times));
                 let loss = match run.table.as_ref().map(unarchive) {
                     None => described.next().map(|table| Loss::Rows { table: table.name.to_string(), range }),
+                    Some(TableId::ELSEWHERE) => continue,
                     Some(id) => self.store.loss(id, range).filter(|_| Some(id) < self.trusted_below),
                 };
                 self.lost.extend((!range.is_empty()).then(|| loss.unwrap_or(Loss::UnknownTable(range))));
             }
         }
-    }
-}
-
-/// The tables that a mutation names by id.
-fn named_tables(frame: &Frame<Mutation>) -> Vec<TableId> {
-    match frame.get() {
-        ArchivedMutation::Write(sections) => sections
-            .iter()
-            .flat_map(|section| section.runs.iter())
-            .filter_map(|run| run.table.as_ref().map(unarchive))
-            .collect(),
-        ArchivedMutation::AlterTable(id, _) => vec![unarchive(id)],
-        ArchivedMutation::DropTables(ids) | ArchivedMutation::Delete(ids, _) => unarchive(ids),
-        ArchivedMutation::DropNamedTables(tables) => tables.iter().map(|table| unarchive(&table.id)).collect(),
-        ArchivedMutation::CreateTables(_) | ArchivedMutation::DropChildren(_) => Vec::new(),
     }
 }

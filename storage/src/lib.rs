@@ -27,4 +27,4 @@ pub use file::damaged;
 pub use folders::{DataDir, DataDirs, LEVELS, log_folder};
 pub use identity::Identity;
 pub use resources::{Memory, Resources, Settings};
-pub use store::{BucketScan, Export, Import, LevelScan, Scan, Store};
+pub use store::{BucketScan, Export, Half, Import, LevelScan, Scan, Store};

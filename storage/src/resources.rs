@@ -22,6 +22,8 @@ pub struct Settings {
     pub log_file_bytes: u64,
     /// How much of a log is kept for a replica that is away.
     pub log_retention_bytes: u64,
+    /// How fast each core may send snapshots.
+    pub transfer_bytes_per_second: u64,
 }
 
 impl Settings {
@@ -32,6 +34,7 @@ impl Settings {
             disk_reserve_bytes: 64 << 20,
             log_file_bytes: 16 << 20,
             log_retention_bytes: 1 << 30,
+            transfer_bytes_per_second: 64 << 20,
         }
     }
 }

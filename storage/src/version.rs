@@ -8,7 +8,7 @@ use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
 use tidemill_core::catalog::{Buckets, RETENTIONS_MAX};
-use tidemill_core::{LogIndex, SupertableId, TableId, Term, TimeRange};
+use tidemill_core::{LogIndex, SupertableId, TableId, Term, TimeRange, VgroupId};
 
 use crate::digest::{Digest, DigestMeta};
 use crate::log::{Members, Milestone};
@@ -29,6 +29,22 @@ pub struct Checkpoint {
     pub dropped_supertables: BTreeSet<SupertableId>,
     /// The last entry that dropped a table or deleted rows.
     pub last_removal: LogIndex,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub seal: Option<Seal>,
+    /// The newest transaction whose split was called off.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unsealed: Option<u64>,
+    /// For each vgroup that was split to make this one, the table id that it would have given next.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub inherited: BTreeMap<VgroupId, TableId>,
+}
+
+/// The entry at which a split has stopped the vnode.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Seal {
+    pub transaction: u64,
+    pub index: LogIndex,
+    pub term: Term,
 }
 
 fn term_of_format_1() -> Term {

@@ -6,10 +6,13 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use clap::builder::BoolishValueParser;
 use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 use tidemill_server::Node;
-use tidemill_server::config::{ConfigError, Given, GivenAccess, Network, parse_network, parse_origin, parse_size};
+use tidemill_server::config::{
+    ConfigError, Given, GivenAccess, GivenPlacement, Network, parse_network, parse_origin, parse_size,
+};
 
 /// Where a node's files are.
 #[derive(clap::Args)]
@@ -81,6 +84,40 @@ pub struct Arguments {
     timezone: Option<String>,
     #[command(flatten)]
     access: AccessFlags,
+    #[command(flatten)]
+    placement: PlacementFlags,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Placement")]
+struct PlacementFlags {
+    /// The rack or site that this node can fail with. A vgroup's replicas go to different zones
+    #[arg(long, value_name = "NAME")]
+    zone: Option<String>,
+    /// Hold no vnodes, as a node for queries or streams alone
+    #[arg(long)]
+    compute_only: bool,
+    /// Rebuild a node's replicas elsewhere once it has been offline for this long [default: 3600]
+    #[arg(long, value_name = "SECONDS")]
+    offline_threshold: Option<u64>,
+    /// Even out the nodes' load without being asked [default: off]
+    #[arg(long, value_name = "on|off", num_args = 0..=1, default_missing_value = "on", value_parser = BoolishValueParser::new())]
+    balance: Option<bool>,
+    /// How much each core may send in a second to copy a replica [default: 64MiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    transfer_rate: Option<u64>,
+}
+
+impl From<PlacementFlags> for GivenPlacement {
+    fn from(flags: PlacementFlags) -> Self {
+        Self {
+            zone: flags.zone,
+            is_compute_only: flags.compute_only.then_some(true),
+            offline_threshold_seconds: flags.offline_threshold,
+            is_balancing: flags.balance,
+            transfer_bytes_per_second: flags.transfer_rate,
+        }
+    }
 }
 
 #[derive(clap::Args)]
@@ -152,6 +189,7 @@ pub fn run(arguments: Arguments) -> Result<ExitCode, crate::Failure> {
         second_endpoint: arguments.second_ep,
         cluster_secret: std::env::var("TIDEMILL_CLUSTER_SECRET").ok(),
         replication_window_bytes: arguments.replication_window,
+        placement: arguments.placement.into(),
         ..Given::default()
     };
     let config = arguments.location.complete(flags)?.resolve(&tidemill_core::runtime::allowed_cpus()?)?;

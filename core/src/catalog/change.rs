@@ -91,6 +91,9 @@ pub enum CatalogChange {
         if_not_exists: bool,
     },
     Stream(super::stream::StreamChange),
+    Split(VgroupId),
+    Balance,
+    KillTransaction(u64),
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Archive, Serialize, Deserialize)]
@@ -193,9 +196,10 @@ impl Catalog {
             },
             Topic(change) => return Ok(self.plan_topics(change, now_ms)?.map(Record::Topic)),
             Account(change) => return Ok(self.plan_accounts(change, now_ms)?.map(Record::Account)),
-            Nodes(change) => {
-                return self.plan_nodes(change, now_ms, &Vec::from_iter(online.iter().map(|host| host.id)));
-            }
+            Nodes(change) => return self.plan_nodes(change, now_ms, online),
+            Split(vgroup) => self.plan_split(vgroup, &Vec::from_iter(online.iter().map(|host| host.id)))?,
+            Balance => Record::Balance,
+            KillTransaction(id) => self.plan_kill(id)?,
             Stream(change) => {
                 let online = Vec::from_iter(online.iter().map(|host| host.id));
                 return Ok(self.plan_streams(change, now_ms, &online)?.map(Record::Stream));
@@ -212,7 +216,7 @@ impl Catalog {
         let options = DatabaseOptions::new(given)?;
         let replicas = given.iter().rev().find_map(|option| option.replicas()).unwrap_or(1);
         // One vnode for each core.
-        let cores: u32 = online.iter().map(|host| host.cores).sum();
+        let cores: u32 = online.iter().filter(|host| !host.is_compute_only).map(|host| host.cores).sum();
         let usual = (cores / replicas.max(1)).clamp(1, limits::VGROUPS_MAX);
         let count = given.iter().fold(usual, |count, option| match option {
             DatabaseOption::Vgroups(given) => *given,
@@ -222,6 +226,7 @@ impl Catalog {
             id: VgroupId(self.last_vgroup.0 + 1 + position),
             first_hash: ((u64::from(position) << 32) / u64::from(count)) as u32,
             dnodes,
+            ancestors: Vec::new(),
         };
         Ok(Database {
             id: DatabaseId(self.last_id + 1),

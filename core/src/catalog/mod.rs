@@ -4,11 +4,14 @@
 //! which state results rather than requests, so that replaying a log never depends on the rules of the day.
 
 pub mod account;
+mod burdens;
 mod change;
 mod nodes;
 mod options;
 mod placement;
 mod retention;
+mod split;
+mod steering;
 pub mod stream;
 pub mod topic;
 mod transaction;
@@ -17,12 +20,14 @@ mod tsma;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+pub use burdens::{Demand, Demands};
 pub use change::{CatalogChange, SupertableSpec};
 pub use nodes::{Dnode, NodeChange, Nodes, canonical_endpoint};
 pub use options::{CacheModel, DatabaseOption, DatabaseOptions, MINUTES_PER_DAY};
 pub use placement::{Host, Placement};
 pub use retention::{RETENTIONS_MAX, Retention, Rollup};
 use serde::{Deserialize, Serialize};
+pub use steering::Outlook;
 pub use transaction::{Duty, Stage, Transaction};
 pub use tsma::{Buckets, Tsma, TsmaChange};
 
@@ -68,13 +73,16 @@ pub struct Database {
 }
 
 /// A shard of a database. It owns the tables whose names hash from `first_hash` up to the next vgroup's.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub struct Vgroup {
     pub id: VgroupId,
     pub first_hash: u32,
     /// Where its replicas are wanted. The first is meant to lead.
     #[serde(default = "on_the_founder")]
     pub dnodes: Vec<DnodeId>,
+    /// The vgroups that were split to make it, oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub ancestors: Vec<VgroupId>,
 }
 
 fn on_the_founder() -> Vec<DnodeId> {
@@ -114,22 +122,69 @@ pub struct View {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Record {
     AddDatabase(Database),
-    SetOptions { database: String, options: DatabaseOptions },
-    DropDatabase { database: String },
-    PutSupertable { database: String, supertable: Supertable },
-    DropSupertable { database: String, name: String },
-    PutView { database: String, name: String, view: View },
-    DropView { database: String, name: String },
+    SetOptions {
+        database: String,
+        options: DatabaseOptions,
+    },
+    DropDatabase {
+        database: String,
+    },
+    PutSupertable {
+        database: String,
+        supertable: Supertable,
+    },
+    DropSupertable {
+        database: String,
+        name: String,
+    },
+    PutView {
+        database: String,
+        name: String,
+        view: View,
+    },
+    DropView {
+        database: String,
+        name: String,
+    },
     Account(account::AccountRecord),
     Topic(topic::TopicRecord),
     Stream(stream::StreamRecord),
-    Place { database: String, options: DatabaseOptions, placements: Vec<Placement> },
-    PutDnode { id: DnodeId, dnode: Dnode },
-    DropDnode { id: DnodeId },
-    SetMnodes { dnodes: Vec<DnodeId> },
+    Place {
+        database: String,
+        options: DatabaseOptions,
+        placements: Vec<Placement>,
+    },
+    Move {
+        placements: Vec<Placement>,
+    },
+    Split {
+        database: String,
+        whole: VgroupId,
+        halves: Vec<Vgroup>,
+    },
+    /// These two change nothing themselves. Their transactions stay open for as long as the work lasts.
+    Drain {
+        id: DnodeId,
+    },
+    Balance,
+    PutDnode {
+        id: DnodeId,
+        dnode: Dnode,
+    },
+    DropDnode {
+        id: DnodeId,
+    },
+    SetMnodes {
+        dnodes: Vec<DnodeId>,
+    },
     Begin(Transaction),
-    Decide { transaction: u64, stage: Stage },
-    End { transaction: u64 },
+    Decide {
+        transaction: u64,
+        stage: Stage,
+    },
+    End {
+        transaction: u64,
+    },
 }
 
 impl Catalog {
@@ -199,12 +254,12 @@ impl Catalog {
             Record::Account(record) => self.apply_to_accounts(record),
             Record::Stream(record) => self.apply_to_streams(record),
             Record::Place { database, options, placements } => {
-                let (database, mut placements) = (self.edit(&database), BTreeMap::from_iter(placements));
-                database.options = options;
-                for vgroup in &mut database.vgroups {
-                    vgroup.dnodes = placements.remove(&vgroup.id).unwrap_or(std::mem::take(&mut vgroup.dnodes));
-                }
+                self.edit(&database).options = options;
+                self.apply_placements(placements);
             }
+            Record::Move { placements } => self.apply_placements(placements),
+            Record::Split { database, whole, halves } => self.edit(&database).split(whole, halves, version),
+            Record::Drain { .. } | Record::Balance => {}
             Record::PutDnode { id, dnode } => Arc::make_mut(&mut self.nodes).put(id, dnode),
             Record::DropDnode { id } => {
                 let nodes = Arc::make_mut(&mut self.nodes);
@@ -260,7 +315,10 @@ impl Database {
 
     /// The position in `vgroups` of a table's owner.
     pub fn vgroup_position(&self, table_name: &str) -> usize {
-        let hash = table_hash(table_name);
+        self.position_of_hash(table_hash(table_name))
+    }
+
+    fn position_of_hash(&self, hash: u32) -> usize {
         self.vgroups.partition_point(|vgroup| vgroup.first_hash <= hash) - 1
     }
 

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Catalog, Record};
-use crate::{DnodeId, Result, VgroupId, bail, error, limits};
+use super::{Catalog, Host, Record};
+use crate::{DnodeId, Result, bail, error, limits};
 
 const DEFAULT_PORT: u16 = 6030;
 const HOST_BYTES_MAX: usize = 253;
@@ -29,6 +29,9 @@ pub struct Dnode {
     pub created_ms: i64,
     /// Whether some data folder has taken this id.
     pub has_joined: bool,
+    /// As it last said.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub zone: Option<String>,
 }
 
 /// A cluster starts as the node that founds it.
@@ -52,8 +55,8 @@ pub enum NodeChange {
     RestoreDnode(DnodeId),
     CreateMnode(DnodeId),
     DropMnode(DnodeId),
-    /// Notes where a node says that it listens.
-    Locate(DnodeId, String),
+    /// Notes where a node says that it listens, and its zone.
+    Locate(DnodeId, String, Option<String>),
 }
 
 impl Nodes {
@@ -73,8 +76,8 @@ impl Nodes {
 }
 
 impl Catalog {
-    pub(super) fn plan_nodes(&self, change: NodeChange, now_ms: i64, online: &[DnodeId]) -> Result<Option<Record>> {
-        let nodes = &self.nodes;
+    pub(super) fn plan_nodes(&self, change: NodeChange, now_ms: i64, hosts: &[Host]) -> Result<Option<Record>> {
+        let (nodes, online) = (&self.nodes, Vec::from_iter(hosts.iter().map(|host| host.id)));
         Ok(Some(match change {
             NodeChange::CreateDnode(endpoint) => {
                 let endpoint = canonical_endpoint(&endpoint)?;
@@ -84,19 +87,18 @@ impl Catalog {
                 if nodes.dnodes.len() >= limits::DNODES_MAX {
                     bail!(OUT_OF_RANGE, "a cluster has at most {} dnodes", limits::DNODES_MAX);
                 }
-                let dnode = Dnode { endpoint, created_ms: now_ms, has_joined: false };
+                let dnode = Dnode { endpoint, created_ms: now_ms, has_joined: false, zone: None };
                 Record::PutDnode { id: DnodeId(nodes.last.0 + 1), dnode }
             }
             NodeChange::DropDnode(id) => {
                 nodes.dnode(id)?;
-                match self.groups_on(id).pop_first() {
-                    None => Record::DropDnode { id },
-                    Some(VgroupId::MNODE) => bail!(INVALID_OPERATION, "dnode {id} is an mnode; DROP MNODE first"),
-                    Some(vgroup) => bail!(
-                        INVALID_OPERATION,
-                        "dnode {id} holds a replica of vgroup {vgroup}; move it with REDISTRIBUTE VGROUP first"
-                    ),
+                if self.groups_on(id).is_empty() {
+                    return Ok(Some(Record::DropDnode { id }));
+                } else if self.is_draining(id) {
+                    bail!(INVALID_OPERATION, "dnode {id} is being dropped already; SHOW TRANSACTIONS follows that");
                 }
+                self.check_drain(id, hosts)?;
+                Record::Drain { id }
             }
             NodeChange::RestoreDnode(id) => {
                 if online.contains(&id) {
@@ -112,6 +114,8 @@ impl Catalog {
                     bail!(OUT_OF_RANGE, "a cluster has at most {} mnodes; DROP MNODE first", limits::REPLICAS_MAX);
                 } else if !online.contains(&id) {
                     bail!(TOO_FEW_DNODES, "dnode {id} is offline; start it, then retry");
+                } else if self.is_draining(id) {
+                    bail!(INVALID_OPERATION, "dnode {id} is being dropped; name another");
                 }
                 Record::SetMnodes { dnodes: [&nodes.mnodes[..], &[id]].concat() }
             }
@@ -126,12 +130,12 @@ impl Catalog {
                 }
                 Record::SetMnodes { dnodes }
             }
-            NodeChange::Locate(id, endpoint) => {
+            NodeChange::Locate(id, endpoint, zone) => {
                 let known = nodes.dnode(id)?;
-                if known.has_joined && known.endpoint == endpoint {
+                if known.has_joined && known.endpoint == endpoint && known.zone == zone {
                     return Ok(None);
                 }
-                Record::PutDnode { id, dnode: Dnode { endpoint, has_joined: true, ..known.clone() } }
+                Record::PutDnode { id, dnode: Dnode { endpoint, zone, has_joined: true, ..known.clone() } }
             }
         }))
     }

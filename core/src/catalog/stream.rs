@@ -191,8 +191,9 @@ impl Catalog {
 
     pub(super) fn apply_to_streams(&mut self, record: StreamRecord) {
         match record {
-            StreamRecord::Put(stream) => {
+            StreamRecord::Put(mut stream) => {
                 let StreamDefinition { source_database, name, .. } = stream.definition.clone();
+                self.databases[&source_database].follow_splits(&mut stream.progress.positions);
                 self.edit(&source_database).streams.insert(name, stream.into());
             }
             StreamRecord::Drop { database, name } => drop(self.edit(&database).streams.remove(&name)),

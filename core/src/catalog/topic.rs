@@ -62,7 +62,8 @@ pub struct TopicDefinition {
 pub enum Subject {
     Database,
     Children(SupertableId),
-    Table(VgroupId, TableId),
+    /// With the hash of its name, which finds its vgroup also after a split.
+    Table(u32, TableId),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
@@ -147,7 +148,7 @@ impl Topic {
     /// Those that can hold its rows.
     pub fn vgroups(&self, database: &Database) -> Vec<VgroupId> {
         match self.definition.subject {
-            Subject::Table(vgroup, _) => vec![vgroup],
+            Subject::Table(hash, _) => vec![database.vgroups[database.position_of_hash(hash)].id],
             Subject::Database | Subject::Children(_) => database.vgroup_ids().collect(),
         }
     }
@@ -268,8 +269,14 @@ impl Catalog {
             TopicRecord::Commit { group, offsets } => {
                 self.checkpoints += 1;
                 for Offset { topic, vgroup, position } in offsets {
-                    if let Some(topic) = self.edit_topic(topic) {
-                        topic.groups.entry(group.clone()).or_default().insert(vgroup, position);
+                    let heirs: Vec<VgroupId> = self.heirs(vgroup).map(|heir| heir.id).collect();
+                    let Some(topic) = self.edit_topic(topic) else { continue };
+                    let offsets = topic.groups.entry(group.clone()).or_default();
+                    offsets.extend(heirs.is_empty().then_some((vgroup, position)));
+                    // It comes from before a split, so the heirs may have gone further.
+                    for heir in heirs {
+                        let known = offsets.entry(heir).or_insert(position);
+                        *known = if known.index < position.index { position } else { *known };
                     }
                 }
             }

@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Catalog, Placement, Record};
-use crate::{SupertableId, VgroupId};
+use crate::{DnodeId, Result, SupertableId, VgroupId, bail};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Transaction {
@@ -37,6 +37,10 @@ pub enum Duty {
     DropChildren(SupertableId, Vec<VgroupId>),
     /// Wait until each group has its new members. Meanwhile these dnodes, where it was, keep their replicas.
     Move(Vec<Placement>),
+    /// Move all that the dnode holds elsewhere, and then drop it.
+    Drain(DnodeId),
+    /// Move replicas until the nodes are even.
+    Balance,
 }
 
 impl Transaction {
@@ -47,6 +51,10 @@ impl Transaction {
             Record::DropDatabase { database } => ("drop-db", database, ""),
             Record::SetOptions { database, .. } => ("alter-db", database, ""),
             Record::Place { database, .. } => ("move-vgroup", database, ""),
+            Record::Move { .. } => ("move-vgroup", "", ""),
+            Record::Split { database, .. } => ("split-vgroup", database, ""),
+            Record::Drain { .. } => ("drop-dnode", "", ""),
+            Record::Balance => ("balance-vgroup", "", ""),
             Record::PutSupertable { database, supertable } => {
                 let operation = if supertable.created_ms == self.created_ms { "create-stb" } else { "alter-stb" };
                 (operation, database, &supertable.name)
@@ -60,8 +68,19 @@ impl Transaction {
     pub fn prepared(&self) -> &[super::Vgroup] {
         match &*self.record {
             Record::AddDatabase(database) if self.stage == Stage::Preparing => &database.vgroups,
+            Record::Split { halves, .. } if self.stage == Stage::Preparing => halves,
             _ => &[],
         }
+    }
+
+    /// Whether it only asks for moves, so that ending it early leaves nothing half done.
+    pub fn is_killable(&self) -> bool {
+        matches!(self.duty, Duty::Drain(_) | Duty::Balance)
+    }
+
+    /// Whether it may take as long as copying replicas does.
+    pub fn is_long(&self) -> bool {
+        self.is_killable() || matches!(self.duty, Duty::Move(_))
     }
 
     /// The groups that it moves, and where each was.
@@ -71,7 +90,7 @@ impl Transaction {
 }
 
 impl Catalog {
-    /// Wraps a planned record in a transaction, if it spans vnodes. Only a new database has anything to prepare: vnodes
+    /// Wraps a planned record in a transaction, if it spans vnodes. Only new vgroups have anything to prepare: vnodes
     /// keep no schemas, so none can refuse a change to one.
     pub fn begin(&self, record: Record, now_ms: i64, request: u64) -> Record {
         let former = |group: VgroupId| (group, self.placement(group).to_vec());
@@ -81,12 +100,17 @@ impl Catalog {
                 let database = &self.databases[database];
                 Duty::DropChildren(database.supertables[name].id, database.vgroup_ids().collect())
             }
-            Record::Place { placements, .. } => Duty::Move(placements.iter().map(|(id, _)| former(*id)).collect()),
+            Record::Split { halves, .. } => Duty::Elect(halves.iter().map(|half| half.id).collect()),
+            Record::Place { placements, .. } | Record::Move { placements } => {
+                Duty::Move(placements.iter().map(|(id, _)| former(*id)).collect())
+            }
+            Record::Drain { id } => Duty::Drain(*id),
+            Record::Balance => Duty::Balance,
             Record::SetMnodes { .. } => Duty::Move(vec![former(VgroupId::MNODE)]),
             Record::SetOptions { .. } | Record::DropDatabase { .. } | Record::PutSupertable { .. } => Duty::Nothing,
             _ => return record,
         };
-        let stage = if matches!(record, Record::AddDatabase(_)) { Stage::Preparing } else { Stage::Committed };
+        let stage = if matches!(duty, Duty::Elect(_)) { Stage::Preparing } else { Stage::Committed };
         let (id, record) = (self.version + 1, Box::new(record));
         Record::Begin(Transaction { id, created_ms: now_ms, request, stage, record, duty })
     }
@@ -95,10 +119,23 @@ impl Catalog {
         self.transactions.iter().find(|transaction| transaction.id == id)
     }
 
+    pub(super) fn plan_kill(&self, id: u64) -> Result<Record> {
+        match self.transaction(id) {
+            Some(transaction) if transaction.is_killable() => Ok(Record::End { transaction: id }),
+            Some(_) => bail!(
+                INVALID_OPERATION,
+                "transaction {id} must run to its end; REDISTRIBUTE VGROUP can send a replica that is moving back"
+            ),
+            None => bail!(BAD_PARAMETER, "transaction {id} is not open; SHOW TRANSACTIONS lists those that are"),
+        }
+    }
+
     pub(super) fn open_transaction(&mut self, transaction: Transaction) {
+        // Folders may be made under these ids, so they are used up even if it rolls back.
+        self.last_vgroup = transaction.prepared().iter().map(|new| new.id).fold(self.last_vgroup, Ord::max);
         match &*transaction.record {
-            // Folders may be made under these ids, so they are used up even if it rolls back.
             Record::AddDatabase(database) if transaction.stage == Stage::Preparing => self.use_ids_of(database),
+            _ if transaction.stage == Stage::Preparing => {}
             record => self.carry_out(record.clone()),
         }
         self.transactions.push(transaction);

@@ -17,6 +17,11 @@ pub trait Clock {
 
     async fn sleep(&self, duration: Duration);
 
+    /// The processor time that the process has used.
+    fn busy_nanos(&self) -> i64 {
+        0
+    }
+
     fn now_ms(&self) -> i64 {
         self.now_nanos().div_euclid(1_000_000)
     }
@@ -29,6 +34,13 @@ pub struct SystemClock;
 impl Clock for SystemClock {
     fn now_nanos(&self) -> i64 {
         SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).map_or(0, |elapsed| elapsed.as_nanos() as i64)
+    }
+
+    fn busy_nanos(&self) -> i64 {
+        let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+        // SAFETY: the call writes only to the structure that it is given.
+        unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &mut time) };
+        time.tv_sec * 1_000_000_000 + time.tv_nsec
     }
 
     async fn sleep(&self, duration: Duration) {

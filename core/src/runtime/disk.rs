@@ -25,6 +25,9 @@ pub trait Disk {
 
     async fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
 
+    /// Gives a file a second name, on the same volume.
+    async fn link(&self, from: &Path, to: &Path) -> io::Result<()>;
+
     /// Creates one folder, unless it exists.
     async fn create_dir(&self, path: &Path) -> io::Result<()>;
 

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use glommio::{Latency, LocalExecutorBuilder, Placement, Shares, TaskQueueHandle};
 
+use super::host::{self, Hosted};
 use super::slice::{Slicer, metered};
 
 /// The ring's registered buffers count against RLIMIT_MEMLOCK, so they are few; larger transfers use the heap.
@@ -49,12 +50,20 @@ thread_local! {
 
 /// A running task. Dropping it cancels the task.
 #[must_use]
-pub struct Task<T>(glommio::Task<T>);
+pub struct Task<T>(Running<T>);
+
+enum Running<T> {
+    OnCore(glommio::Task<T>),
+    Hosted(Hosted<T>),
+}
 
 impl<T> Task<T> {
     /// Lets the task run on without an owner.
     pub fn detach(self) {
-        self.0.detach();
+        match self.0 {
+            Running::OnCore(task) => drop(task.detach()),
+            Running::Hosted(task) => drop(task.keep.send(())),
+        }
     }
 }
 
@@ -62,14 +71,22 @@ impl<T> Future for Task<T> {
     type Output = T;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
-        Pin::new(&mut self.0).poll(context)
+        match &mut self.0 {
+            Running::OnCore(task) => Pin::new(task).poll(context),
+            Running::Hosted(task) => task.outcome.as_mut().poll(context),
+        }
     }
 }
 
 /// Starts a task on this core.
 pub fn spawn<T: 'static>(queue: Queue, future: impl Future<Output = T> + 'static) -> Task<T> {
+    if let Some(host) = host::current() {
+        return Task(Running::Hosted(Hosted::spawn(&*host, Box::pin(future))));
+    }
     let handle = QUEUES.with(|queues| queues.get_or_init(|| Queue::ALL.map(Queue::create))[queue as usize]);
-    Task(glommio::spawn_local_into(metered(future), handle).expect("a core's queues live as long as it does"))
+    Task(Running::OnCore(
+        glommio::spawn_local_into(metered(future), handle).expect("a core's queues live as long as it does"),
+    ))
 }
 
 /// The thread of one core.

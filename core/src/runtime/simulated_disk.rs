@@ -250,6 +250,10 @@ impl Disk for SimulatedDisk {
         self.call(|device| device.change([(from, None), (to, Some(device.find(from)?))])).await
     }
 
+    async fn link(&self, from: &Path, to: &Path) -> io::Result<()> {
+        self.call(|device| device.change([(to, Some(device.find(from)?))])).await
+    }
+
     async fn create_dir(&self, path: &Path) -> io::Result<()> {
         let create = |device: &mut Device| match device.find(path) {
             Ok(_) => Ok(()),

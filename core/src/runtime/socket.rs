@@ -58,6 +58,9 @@ impl Accepted {
 }
 
 pub async fn connect(address: SocketAddr) -> io::Result<Box<dyn Socket>> {
+    if let Some(host) = super::host::current() {
+        return host.connect(address).await;
+    }
     let stream = TcpStream::connect(address).await.map_err(super::uring_disk::os_error)?;
     stream.set_nodelay(true)?;
     Ok(Box::new(stream))

@@ -53,6 +53,11 @@ impl Disk for UringDisk {
         off_core(from, |from| std::fs::rename(from, to)).await
     }
 
+    async fn link(&self, from: &Path, to: &Path) -> io::Result<()> {
+        let to = to.to_owned();
+        off_core(from, |from| std::fs::hard_link(from, to)).await
+    }
+
     async fn create_dir(&self, path: &Path) -> io::Result<()> {
         match off_core(path, std::fs::create_dir).await {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),

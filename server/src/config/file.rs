@@ -72,6 +72,13 @@ fn set(given: &mut Given, key: &str, values: &[String], folder: &Path) -> Result
         "secondep" => given.second_endpoint = Some(only(values, "an endpoint such as db2:6030")?),
         "clustersecret" => given.cluster_secret = Some(only(values, "one word, in quotes if it holds a space or a #")?),
         "replicationwindow" => given.replication_window_bytes = Some(parse_size(&values.join(" "))?),
+        "zone" => given.placement.zone = Some(only(values, "one word, in quotes if it holds a space or a #")?),
+        "computeonly" => given.placement.is_compute_only = Some(switch(values)?),
+        // TDengine's way to say the same. Any other number is a limit, which Tidemill does not have.
+        "supportvnodes" if values == ["0"] => given.placement.is_compute_only = Some(true),
+        "offlinethreshold" => given.placement.offline_threshold_seconds = Some(only(values, "a number of seconds")?),
+        "balance" => given.placement.is_balancing = Some(switch(values)?),
+        "transferrate" => given.placement.transfer_bytes_per_second = Some(parse_size(&values.join(" "))?),
         "querytimeout" => given.query_timeout_seconds = Some(only(values, "a number of seconds")?),
         "flushage" => given.flush_age_seconds = Some(only(values, "a number of seconds")?),
         "timezone" => given.timezone = Some(only(values, "a name such as UTC or Asia/Shanghai")?),
@@ -101,6 +108,14 @@ fn set_access(given: &mut GivenAccess, key: &str, values: &[String], folder: &Pa
 fn several<T>(values: &[String], parse: fn(&str) -> Result<T, String>) -> Result<Vec<T>, String> {
     let items: Vec<_> = values.iter().flat_map(|value| value.split(',')).filter(|item| !item.is_empty()).collect();
     if items.is_empty() { Err("give at least one value".to_owned()) } else { items.into_iter().map(parse).collect() }
+}
+
+fn switch(values: &[String]) -> Result<bool, String> {
+    match only::<String>(values, "1 or 0")?.to_ascii_lowercase().as_str() {
+        "1" | "on" | "true" | "yes" => Ok(true),
+        "0" | "off" | "false" | "no" => Ok(false),
+        _ => Err("give 1 or 0".to_owned()),
+    }
 }
 
 fn only<T: FromStr>(values: &[String], wanted: &str) -> Result<T, String> {

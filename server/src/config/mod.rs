@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 pub use access::{Access, GivenAccess, parse_network, parse_origin};
+pub use cluster::{GivenPlacement, Placement};
 pub use ipnet::IpNet as Network;
 use jiff::tz::TimeZone;
 pub use size::{format_size, parse_size};
@@ -45,6 +46,7 @@ pub struct Given {
     pub second_endpoint: Option<String>,
     pub cluster_secret: Option<String>,
     pub replication_window_bytes: Option<u64>,
+    pub placement: GivenPlacement,
 }
 
 #[derive(Clone)]
@@ -66,6 +68,7 @@ pub struct Config {
     pub seeds: Vec<String>,
     pub cluster_secret: Option<String>,
     pub raft: tidemill_raft::Config,
+    pub placement: Placement,
 }
 
 impl Given {
@@ -94,6 +97,7 @@ impl Given {
             second_endpoint: self.second_endpoint.or(file.second_endpoint),
             cluster_secret: self.cluster_secret.or(file.cluster_secret),
             replication_window_bytes: self.replication_window_bytes.or(file.replication_window_bytes),
+            placement: self.placement.or(file.placement),
         })
     }
 
@@ -137,6 +141,7 @@ impl Given {
             seeds,
             cluster_secret,
             raft,
+            placement: self.placement.resolve(&mut storage)?,
             storage,
             bind,
             fqdn: self.fqdn.map_or_else(|| bind.to_string(), |name| name.to_ascii_lowercase()),
@@ -192,6 +197,11 @@ impl Config {
             ("firstEp", self.seeds.first().cloned().unwrap_or_default()),
             ("secondEp", self.seeds.get(1).cloned().unwrap_or_default()),
             ("replicationWindow", format_size(self.raft.window_bytes_max)),
+            ("zone", self.placement.zone.clone().unwrap_or_default()),
+            ("computeOnly", u8::from(self.placement.is_compute_only).to_string()),
+            ("offlineThreshold", self.placement.policy.offline_threshold.as_secs().to_string()),
+            ("balance", u8::from(self.placement.policy.is_balancing).to_string()),
+            ("transferRate", format_size(self.storage.transfer_bytes_per_second)),
             ("cores", self.cpus.len().to_string()),
             ("memory", format_size(self.memory_bytes)),
             ("queryTimeout", self.query_timeout.map_or(0, |timeout| timeout.as_secs()).to_string()),

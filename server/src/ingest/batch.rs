@@ -163,7 +163,9 @@ impl Batch {
             }
             None => Fingerprint::default(),
         };
-        let naming = naming.within(Fingerprint::new(&[destination.spelling as u8], destination.ingest.seed));
+        // A split changes the positions of vgroups.
+        let seed = destination.ingest.seed ^ u64::from(destination.database.layout().0);
+        let naming = naming.within(Fingerprint::new(&[destination.spelling as u8], seed));
         // Growing these step by step would cost as much as filling them, and one batch is much like the last.
         let expected = destination.ingest.series_per_batch.get();
         Self {

@@ -6,6 +6,8 @@
 mod groups;
 mod machine;
 mod roster;
+mod split;
+mod steering;
 mod transactions;
 
 use std::cell::{Cell, RefCell};
@@ -18,6 +20,7 @@ use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 use machine::{CatalogMachine, Logged};
 use roster::Roster;
+pub use steering::Policy;
 use tidemill_core::catalog::{Catalog, CatalogChange, NodeChange, Record, Stage};
 use tidemill_core::runtime::{Queue, Signal, Turn};
 use tidemill_core::{Result, VgroupId};
@@ -38,6 +41,7 @@ pub struct Mnode {
     machine: Rc<CatalogMachine>,
     roster: Roster,
     consumers: groups::Groups,
+    helm: steering::Helm,
     /// For planning and logging.
     turn: Turn,
     /// The transactions that a task of this mnode is finishing.
@@ -51,8 +55,8 @@ impl Mnode {
         let machine = Rc::new(CatalogMachine::open(site.resources.clone()).await?);
         let folder = catalog_files::log_folder(&site.resources.settings);
         let group = Group::open(site.clone(), VgroupId::MNODE, folder, machine.clone()).await?;
-        let (roster, consumers, turn, finishing, finished, is_resuming) = Default::default();
-        Ok(Rc::new(Self { site, group, machine, roster, consumers, turn, finishing, finished, is_resuming }))
+        let (roster, consumers, helm, turn, finishing, finished, is_resuming) = Default::default();
+        Ok(Rc::new(Self { site, group, machine, roster, consumers, helm, turn, finishing, finished, is_resuming }))
     }
 
     /// Each ends once the group is closed.
@@ -106,7 +110,10 @@ impl Mnode {
         self.group.read_as_leader().await?;
         match request {
             OfMnode::Change(change, attempt) => self.change(shard, *change, attempt.ticket).await?,
-            OfMnode::Report(status, version) => self.hear(shard, *status, version)?,
+            OfMnode::Report(status, version, demands) => {
+                self.helm.hear(demands);
+                self.hear(shard, *status, version)?;
+            }
             OfMnode::Admit(endpoint) => return Ok(self.admit(&endpoint).await?),
             OfMnode::Groups(request) => {
                 return Ok(Reply::Groups(self.consumers.answer(*request, &self.catalog(), self.site.now_ms())?.into()));
@@ -125,14 +132,19 @@ impl Mnode {
     }
 
     async fn change(self: &Rc<Self>, shard: &Rc<Shard>, change: CatalogChange, ticket: Ticket) -> Result<(), Setback> {
-        use CatalogChange::{AlterDatabase, CreateDatabase, Nodes, Redistribute};
+        use CatalogChange::{AlterDatabase, CreateDatabase, Nodes, Redistribute, Split};
         match &change {
             Nodes(NodeChange::CreateDnode(_)) => {
                 // A single node has had no reason to record where it is.
-                let here = NodeChange::Locate(self.site.dnode, shard.describe().endpoint);
+                let here = shard.describe();
+                let here = NodeChange::Locate(here.id, here.endpoint, here.zone);
                 self.decide(shard, Nodes(here), Ticket(self.site.random())).await?;
             }
             Nodes(NodeChange::Locate(..)) => {}
+            &Split(vgroup) if vgroup != VgroupId::MNODE => {
+                self.await_roll_call(true).await;
+                split::flush_ahead(shard, vgroup).await;
+            }
             CreateDatabase { .. } | AlterDatabase { .. } | Redistribute { .. } | Nodes(_) => {
                 self.await_roll_call(true).await
             }
@@ -147,7 +159,7 @@ impl Mnode {
     }
 
     /// Takes a change up to its commit, unless an earlier try has.
-    async fn decide(&self, shard: &Rc<Shard>, change: CatalogChange, ticket: Ticket) -> Result<(), Setback> {
+    async fn decide(self: &Rc<Self>, shard: &Rc<Shard>, change: CatalogChange, ticket: Ticket) -> Result<(), Setback> {
         let _turn = self.turn.take().await;
         let term = self.group.read_as_leader().await?;
         self.roll_back_undecided(term).await?;

@@ -22,6 +22,10 @@ const OFFLINE_AFTER_MS: i64 = 3000;
 /// Every node that is online reports within this long of an election, or of its CREATE DNODE.
 const ROLL_CALL_MS: i64 = 1500;
 const ROLL_CALL_PERIOD: Duration = Duration::from_millis(20);
+/// A replica goes only where it leaves this many times the room at which writes stop.
+const RESERVES_KEPT_FREE: u64 = 2;
+/// Of each core.
+const BUSY_PERCENT: u32 = 90;
 
 #[derive(Default)]
 pub(super) struct Roster {
@@ -39,12 +43,14 @@ struct Report {
 
 impl Mnode {
     pub(super) fn hear(self: &Rc<Self>, shard: &Rc<Shard>, status: DnodeStatus, version: u64) -> Result<()> {
-        let (id, endpoint, catalog) = (status.id, status.endpoint.clone(), self.catalog());
+        let (id, endpoint, zone, catalog) = (status.id, status.endpoint.clone(), status.zone.clone(), self.catalog());
         let listed = catalog.nodes.dnode(id)?;
         self.roster.reports.borrow_mut().insert(id, Report { heard_ms: self.site.now_ms(), status, version });
-        if (!listed.has_joined || listed.endpoint != endpoint) && self.roster.locating.borrow_mut().insert(id) {
+        if (!listed.has_joined || listed.endpoint != endpoint || listed.zone != zone)
+            && self.roster.locating.borrow_mut().insert(id)
+        {
             let (mnode, shard, change) =
-                (self.clone(), shard.clone(), CatalogChange::Nodes(NodeChange::Locate(id, endpoint)));
+                (self.clone(), shard.clone(), CatalogChange::Nodes(NodeChange::Locate(id, endpoint, zone)));
             let locate = async move {
                 mnode.change(&shard, change, Ticket(mnode.site.random())).await.ok();
                 mnode.roster.locating.borrow_mut().remove(&id);
@@ -94,9 +100,21 @@ impl Mnode {
         id == self.site.dnode || self.roster.reports.borrow().get(&id).is_some_and(is_recent)
     }
 
+    /// As far as this leader knows: it cannot tell what others heard before its election.
+    pub(super) fn offline_for(&self, id: DnodeId) -> Option<Duration> {
+        let heard_ms = self.roster.reports.borrow().get(&id).map_or(0, |report| report.heard_ms);
+        let silent_ms = self.site.now_ms() - heard_ms.max(self.group.standing().role_since_ms);
+        (!self.is_online(id) && silent_ms >= OFFLINE_AFTER_MS).then(|| Duration::from_millis(silent_ms as u64))
+    }
+
     pub(super) fn online(&self, shard: &Shard) -> Vec<Host> {
-        let online = self.survey(shard).into_iter().filter(|status| status.offline_cause.is_none());
-        online.map(|status| Host { id: status.id, cores: status.cores }).collect()
+        let kept_bytes = RESERVES_KEPT_FREE * self.site.resources.settings.disk_reserve_bytes;
+        let host = |DnodeStatus { id, cores, zone, is_compute_only, load, .. }| {
+            let (room_bytes, is_busy) =
+                (load.disk_free_bytes.saturating_sub(kept_bytes), load.cpu_percent > BUSY_PERCENT * cores);
+            Host { id, cores, zone, is_compute_only, room_bytes, is_busy }
+        };
+        self.survey(shard).into_iter().filter(|status| status.offline_cause.is_none()).map(host).collect()
     }
 
     pub(super) fn survey(&self, shard: &Shard) -> Vec<DnodeStatus> {
@@ -116,6 +134,7 @@ impl Mnode {
                 endpoint: dnode.endpoint.clone(),
                 offline_cause: Some(cause),
                 started_ms,
+                zone: dnode.zone.clone(),
                 ..Default::default()
             }
         };

@@ -20,8 +20,8 @@ use super::{AddressBook, Card};
 use crate::tls::Tls;
 
 /// The newest version that this build speaks, and the oldest.
-pub const PROTOCOL_VERSION: u32 = 1;
-const OLDEST_VERSION: u32 = 1;
+pub const PROTOCOL_VERSION: u32 = 2;
+const OLDEST_VERSION: u32 = 2;
 
 const UNPROVEN_BYTES_MAX: usize = 4 << 10;
 /// For connecting, and again for the proofs.

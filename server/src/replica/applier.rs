@@ -66,7 +66,7 @@ impl Group {
         let replies = state.waiting.remove(&ticket);
         state.receipts.add(ticket, outcome.clone(), now_ms);
         drop(state);
-        replies.into_iter().flatten().for_each(|reply| reply(outcome.clone().map_err(Setback::Failed)));
+        replies.into_iter().flatten().for_each(|reply| reply(outcome.clone().map_err(Setback::from)));
     }
 
     /// Reads some of the entries from `first` on back from the log.

@@ -22,6 +22,26 @@ impl Group {
         LogIndex(self.state.borrow().applied.0)
     }
 
+    /// Waits until [`Group::retained_after`] counts the entries from before the replica was opened or rebuilt.
+    pub async fn recalled(&self) {
+        self.until(|state| state.unrecalled.is_none() || state.closing.is_some()).await;
+    }
+
+    pub(super) async fn run_recalls(&self) {
+        loop {
+            self.transfer_due.until(|| self.state.borrow().unrecalled.is_some()).await;
+            let last = self.state.borrow().unrecalled.expect("one is due");
+            self.log.recover_retained(last, |_, _| ()).await;
+            self.state.borrow_mut().unrecalled.take_if(|due| *due == last);
+            self.changed.raise();
+        }
+    }
+
+    /// Gives the entries up to `last` to the log in that folder, if any are kept for readers.
+    pub async fn bequeath(&self, last: LogIndex, folder: &std::path::Path) -> Result<()> {
+        if self.machine.retained_bytes() > 0 { self.log.bequeath(last, folder).await } else { Ok(()) }
+    }
+
     /// The entries after this one can be read here.
     pub fn retained_after(&self) -> LogIndex {
         self.log.base()

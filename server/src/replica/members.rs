@@ -4,12 +4,12 @@
 //! committed is its dnode invited to start an empty one, which a snapshot then fills. A sound replica is removed only
 //! when those that stay are all there.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use tidemill_core::{Code, DnodeId, Error};
 use tidemill_raft::{Change, Progress, ReplicaId, Role, Term};
 
-use super::{Group, Note, State, dnode_of, replica_id};
+use super::{Group, Health, Note, State, dnode_of, replica_id};
 
 /// A leader whose own write takes longer applies nothing, and had better hand over.
 const STALL_TICKS: u32 = 30;
@@ -23,20 +23,20 @@ pub(super) struct Roll {
     pub wants_company: bool,
     /// What is wrong with this replica's files, other than its log.
     pub damage: Option<Error>,
-    /// The members that say the same of theirs.
-    damaged: BTreeSet<ReplicaId>,
+    /// What the other members say of theirs.
+    health: BTreeMap<ReplicaId, Health>,
     gone: BTreeSet<ReplicaId>,
     handover_ticks: u32,
 }
 
 impl Roll {
-    pub fn note_health(&mut self, replica: ReplicaId, is_damaged: bool) {
+    pub fn note_health(&mut self, replica: ReplicaId, health: Health) {
         self.gone.remove(&replica);
-        if is_damaged {
-            self.damaged.insert(replica)
-        } else {
-            self.damaged.remove(&replica)
-        };
+        self.health.insert(replica, health);
+    }
+
+    fn health_of(&self, replica: ReplicaId) -> Health {
+        self.health.get(&replica).copied().unwrap_or(Health::Sound)
     }
 
     pub fn note_gone(&mut self, replica: ReplicaId) {
@@ -68,24 +68,39 @@ impl Group {
         }
     }
 
+    pub(super) fn health(&self, state: &State) -> Health {
+        match state.roll.damage {
+            Some(_) => Health::Damaged,
+            None if self.site.is_cramped.get() => Health::Cramped,
+            None => Health::Sound,
+        }
+    }
+
     pub fn is_damaged(&self) -> bool {
         self.state.borrow().roll.damage.is_some()
     }
 
     /// Begins to pass the leadership on, to `to` or else to the fittest member. Whether this replica led and one is fit.
     pub fn hand_over(&self, to: Option<DnodeId>) -> bool {
-        let has_begun = self.begin_handover(&mut self.state.borrow_mut(), to);
+        let has_begun = self.begin_handover(&mut self.state.borrow_mut(), to, to.is_none());
         self.drive();
         has_begun
     }
 
-    fn begin_handover(&self, state: &mut State, to: Option<DnodeId>) -> bool {
+    /// A member whose disk is all but full takes over only if the matter `is_urgent`.
+    fn begin_handover(&self, state: &mut State, to: Option<DnodeId>, is_urgent: bool) -> bool {
         let State { raft, roll, .. } = state;
         let is_fit = |peer: &Progress| {
             let is_asked = to.map_or(roll.wanted.contains(&dnode_of(peer.id)), |to| to == dnode_of(peer.id));
-            is_asked && peer.is_live && raft.membership().voters.contains(&peer.id) && !roll.damaged.contains(&peer.id)
+            let is_able = match roll.health_of(peer.id) {
+                Health::Sound => true,
+                Health::Cramped => is_urgent,
+                Health::Damaged => false,
+            };
+            is_asked && is_able && peer.is_live && raft.membership().voters.contains(&peer.id)
         };
-        let Some(successor) = raft.progress().filter(is_fit).max_by_key(|peer| peer.durable) else { return false };
+        let rank = |peer: &Progress| (roll.health_of(peer.id) == Health::Sound, peer.durable);
+        let Some(successor) = raft.progress().filter(is_fit).max_by_key(rank) else { return false };
         roll.handover_ticks = HANDOVER_TICKS;
         raft.transfer_leadership(successor.id).is_ok()
     }
@@ -98,21 +113,23 @@ impl Group {
     }
 
     pub(super) fn tend_members(&self, state: &mut State, is_placement_current: bool) {
-        if state.raft.term() == Term(0) && state.roll.wanted.first() == Some(&self.site.dnode) {
+        let has_never_voted = state.stored_vote.term == Term(0) && state.raft.term() == state.raft.last().term;
+        if has_never_voted && state.raft.leader().is_none() && state.roll.wanted.first() == Some(&self.site.dnode) {
             // This spares a new group the election timeout, and spreads the leaders as they were placed.
             state.raft.campaign();
         }
         let State { raft, roll, .. } = state;
         roll.handover_ticks = roll.handover_ticks.saturating_sub(1);
         roll.gone.retain(|&id| raft.role() == Role::Leader && raft.membership().contains(id));
-        roll.damaged.retain(|&id| raft.membership().contains(id));
+        roll.health.retain(|&id, _| raft.membership().contains(id));
         if raft.role() != Role::Leader {
             return;
         }
         let is_unfit =
             state.roll.damage.is_some() || state.log_fault.is_some() || state.writing_ticks > Some(STALL_TICKS);
         let is_leaving = is_placement_current && !state.roll.wanted.contains(&self.site.dnode) && is_complete(state);
-        if (is_unfit || is_leaving) && state.roll.handover_ticks == 0 && self.begin_handover(state, None) {
+        let is_due = (is_unfit || is_leaving || self.site.is_cramped.get()) && state.roll.handover_ticks == 0;
+        if is_due && self.begin_handover(state, None, is_unfit || is_leaving) {
             return;
         }
         if !state.raft.is_settled() {
@@ -163,8 +180,8 @@ fn next_change(state: &State, is_placement_current: bool) -> Option<Change> {
     let is_unwanted = |id: ReplicaId| is_placement_current && !roll.wanted.contains(&dnode_of(id));
     let must_go = |&id: &ReplicaId| match () {
         () if roll.gone.contains(&id) => true,
-        () if raft.membership().learners.contains(&id) => is_unwanted(id) || roll.damaged.contains(&id),
-        () => (is_unwanted(id) || roll.damaged.contains(&id)) && roll.damage.is_none() && is_complete(state),
+        () if raft.membership().learners.contains(&id) => is_unwanted(id) || roll.health_of(id) == Health::Damaged,
+        () => (is_unwanted(id) || roll.health_of(id) == Health::Damaged) && roll.damage.is_none() && is_complete(state),
     };
     raft.progress().map(|peer| peer.id).find(must_go).map(Change::Remove)
 }

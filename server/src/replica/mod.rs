@@ -26,7 +26,7 @@ mod receipts;
 mod transfer;
 mod writer;
 
-use std::cell::{Ref, RefCell};
+use std::cell::{Cell, Ref, RefCell};
 use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::time::Duration;
@@ -35,7 +35,7 @@ pub use feed::Feed;
 use futures_lite::FutureExt;
 pub use machine::{Bytes, Export, Import, Machine, Payload, downcast};
 use members::Roll;
-pub use packet::{Network, Note, Packet, Parcel, dnode_of, replica_id};
+pub use packet::{Health, Network, Note, Packet, Parcel, dnode_of, replica_id};
 use payloads::Payloads;
 use proposals::{Proposal, Reply};
 use receipts::Receipts;
@@ -65,6 +65,8 @@ pub struct Site {
     rng: RefCell<fastrand::Rng>,
     /// Snapshots leave one at a time, which bounds their memory and their share of the disk.
     snapshot_turn: Turn,
+    /// Whether the disk is about to refuse writes.
+    pub is_cramped: Cell<bool>,
 }
 
 impl Site {
@@ -76,7 +78,15 @@ impl Site {
         seed: u64,
     ) -> Rc<Self> {
         let rng = fastrand::Rng::with_seed(seed).into();
-        Rc::new(Self { dnode, resources, network, raft, rng, snapshot_turn: Turn::default() })
+        Rc::new(Self {
+            dnode,
+            resources,
+            network,
+            raft,
+            rng,
+            snapshot_turn: Turn::default(),
+            is_cramped: Cell::new(false),
+        })
     }
 
     pub fn random(&self) -> u64 {
@@ -117,6 +127,8 @@ struct State {
     /// The log has been let go of up to here.
     released: LogIndex,
     needed_after: LogIndex,
+    /// The log's files hold entries up to this one that are kept for readers, and have yet to be looked through.
+    unrecalled: Option<tidemill_core::LogIndex>,
     /// The role, term and leader that `drive` last saw, and since when the role has lasted.
     seen: (Role, Term, Option<ReplicaId>),
     role_since_ms: i64,
@@ -232,8 +244,8 @@ impl Group {
         let mut state = self.state.borrow_mut();
         match note {
             _ if state.closing.is_some() => return,
-            Note::Raft { message, tickets, needed_after, is_damaged } => {
-                state.roll.note_health(from, is_damaged);
+            Note::Raft { message, tickets, needed_after, health } => {
+                state.roll.note_health(from, health);
                 if let Err(cause) = self.receive_message(&mut state, from, message, tickets, payloads) {
                     return tracing::warn!("{} dropped a message from dnode {}: {cause}", self.name(), dnode_of(from));
                 }
@@ -363,7 +375,7 @@ impl Group {
         // A follower's machine is ahead of Raft between the install of a snapshot and the end of that write.
         let applied = if state.inherited.is_some() { state.applicable } else { state.raft.compactable() };
         let durable = LogIndex(self.machine.milestone().index.0).min(applied);
-        if durable <= state.released || state.closing.is_some() {
+        if durable <= state.released || state.closing.is_some() || state.unrecalled.is_some() {
             return None;
         }
         let needed = state.all_have();
@@ -432,8 +444,7 @@ impl Group {
     /// Raft's message, with the payloads of an append.
     fn send(&self, state: &State, to: ReplicaId, message: Message, carried: Vec<(Payload, Option<Ticket>)>) {
         let (payloads, tickets) = carried.into_iter().unzip();
-        let note =
-            Note::Raft { message, tickets, needed_after: state.all_have(), is_damaged: state.roll.damage.is_some() };
+        let note = Note::Raft { message, tickets, needed_after: state.all_have(), health: self.health(state) };
         self.site.network.send(Packet { group: self.id, from: self.me, to, note }, payloads);
     }
 

@@ -58,7 +58,11 @@ impl Group {
         let vote = Vote { term: Term(ballot.term.0), candidate: ballot.candidate.map(ReplicaId) };
         let applied = base.last.index;
         let mut stored = Stored { vote, base, entries, applied };
-        if !was_alone || machine.retained_bytes() > 0 {
+        // What is kept for readers may be a great deal, so it is looked through in the background.
+        let unrecalled = (machine.retained_bytes() > 0).then_some(milestone.index);
+        if unrecalled.is_some() {
+            log.discard_staged_history().await.ok();
+        } else if !was_alone {
             extend_backwards(&mut stored, log.recover_retained(milestone.index, entry_of).await);
         }
         let has_history = applied > LogIndex(0);
@@ -71,6 +75,7 @@ impl Group {
             applied,
             released: LogIndex(0),
             needed_after: LogIndex(0),
+            unrecalled,
             seen: (Role::Follower, Term(0), None),
             role_since_ms: site.now_ms(),
             inherited: None,

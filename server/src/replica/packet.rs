@@ -32,8 +32,7 @@ pub enum Note {
         tickets: Vec<Option<Ticket>>,
         /// From a leader: every member has the entries up to here.
         needed_after: LogIndex,
-        /// The sender's log is sound, but some of its other files are not.
-        is_damaged: bool,
+        health: Health,
     },
     /// From a leader, to a dnode on which the group is wanted and has no member: which replica shall be added?
     Invite,
@@ -41,6 +40,15 @@ pub enum Note {
     Introduce,
     /// The sender's files are lost, and with them its promises.
     Gone,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Health {
+    Sound,
+    /// Its disk is all but full, so it had better not lead.
+    Cramped,
+    /// Its log is sound, but some of its other files are not.
+    Damaged,
 }
 
 impl Packet {
@@ -70,6 +78,8 @@ pub struct Parcel {
     pub transfer: u64,
     /// Counts the transfer's parcels from 0.
     pub sequence: u64,
+    /// If the piece is of a file of the log: that file's first index, and where in it the piece lies.
+    pub history: Option<(tidemill_core::LogIndex, u64)>,
     /// In the last parcel, which has no piece.
     pub last: Option<Message>,
 }

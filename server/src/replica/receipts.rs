@@ -10,7 +10,7 @@ use std::collections::VecDeque;
 use ahash::AHashMap;
 use rkyv::{Archive, Deserialize, Serialize};
 use tidemill_core::mutation::Applied;
-use tidemill_core::{DnodeId, Error, Result};
+use tidemill_core::{Code, DnodeId, Error, Result};
 
 /// Well beyond the time for which anyone retries.
 const KEPT_MS: i64 = 30_000;
@@ -60,7 +60,8 @@ impl Setback {
 
 impl From<Error> for Setback {
     fn from(cause: Error) -> Self {
-        Self::Failed(cause)
+        // A seal lasts a moment, and its replica is the one to say when it is over.
+        if cause.code == Code::SEALED { Self::declined(cause) } else { Self::Failed(cause) }
     }
 }
 
@@ -90,7 +91,11 @@ impl Receipts {
         attempt.doubt_ms.is_none_or(|age_ms| self.complete_since_ms < now_ms - i64::from(age_ms) - TRANSIT_MS)
     }
 
+    /// What a seal has refused may be tried again under the same ticket.
     pub fn add(&mut self, ticket: Ticket, outcome: Result<Applied>, now_ms: i64) {
+        if outcome.as_ref().is_err_and(|cause| cause.code == Code::SEALED) {
+            return;
+        }
         self.expire(now_ms);
         self.weight += weight_of(&outcome);
         self.order.push_back((now_ms, ticket));

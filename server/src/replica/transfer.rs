@@ -15,6 +15,13 @@ use super::{Group, Import, Parcel, Payload, READ_BYTES, State, Ticket, dnode_of}
 const RETRY_PERIOD: Duration = Duration::from_millis(500);
 /// A snapshot whose next piece takes longer is discarded.
 const PARCEL_TICKS_MAX: u32 = 600;
+const HISTORY_PIECE_BYTES: usize = 2 << 20;
+
+/// How much of a snapshot has gone since when.
+struct Pace {
+    began_ms: i64,
+    sent_bytes: u64,
+}
 
 #[derive(Default)]
 pub(super) struct Transfers {
@@ -50,7 +57,7 @@ impl Group {
     /// Runs until the replica is closed.
     pub async fn run_transfers(&self) {
         let closed = self.transfer_due.until(|| self.state.borrow().closing.is_some());
-        closed.or(self.run_appends()).or(self.run_snapshots()).await;
+        closed.or(self.run_appends()).or(self.run_snapshots()).or(self.run_recalls()).await;
     }
 
     pub(super) fn send_or_queue(&self, state: &mut State, to: ReplicaId, message: Message) {
@@ -131,17 +138,41 @@ impl Group {
         let snapshot = snapshot_of(&export.milestone());
         let (last, message) = (snapshot.last.index, transfer.message(snapshot));
         let (group, from, to, term) = (self.id, self.me, transfer.to(), message.term);
-        let mut parcel = Parcel { group, from, to, term, transfer: self.site.random(), sequence: 0, last: None };
-        loop {
-            if self.raft().term() != term || self.raft().progress().all(|peer| peer.id != to) {
-                bail!(UNAVAILABLE, "this replica no longer leads that one");
+        let mut parcel =
+            Parcel { group, from, to, term, transfer: self.site.random(), sequence: 0, history: None, last: None };
+        let mut pace = Pace { began_ms: self.site.now_ms(), sent_bytes: 0 };
+        while let Some(piece) = export.next().await.inspect_err(|cause| self.note_damage(cause))? {
+            self.send_piece(&mut parcel, piece, &mut pace).await?;
+        }
+        // Those who read the log may be further behind than the snapshot.
+        let has_readers = self.machine.retained_bytes() > 0;
+        for first in if has_readers { self.log.history(export.milestone().index).await? } else { Vec::new() } {
+            for offset in (0..).step_by(HISTORY_PIECE_BYTES) {
+                let piece = self.log.read_history(first, offset, HISTORY_PIECE_BYTES).await?;
+                let is_last = piece.len() < HISTORY_PIECE_BYTES;
+                parcel.history = Some((first, offset));
+                self.send_piece(&mut parcel, piece, &mut pace).await?;
+                if is_last {
+                    break;
+                }
             }
-            let Some(piece) = export.next().await.inspect_err(|cause| self.note_damage(cause))? else { break };
-            self.site.network.deliver(parcel.clone(), piece).await?;
-            parcel.sequence += 1;
         }
         self.site.network.deliver(Parcel { last: Some(message), ..parcel }, Vec::new()).await?;
         Ok(last)
+    }
+
+    async fn send_piece(&self, parcel: &mut Parcel, piece: Vec<u8>, pace: &mut Pace) -> Result<()> {
+        if self.raft().term() != parcel.term || self.raft().progress().all(|peer| peer.id != parcel.to) {
+            bail!(UNAVAILABLE, "this replica no longer leads that one");
+        }
+        pace.sent_bytes += piece.len() as u64;
+        self.site.network.deliver(parcel.clone(), piece).await?;
+        parcel.sequence += 1;
+        let due_ms = pace.sent_bytes * 1000 / self.site.resources.settings.transfer_bytes_per_second;
+        if let Some(early_ms @ 1..) = due_ms.checked_sub(self.site.now_ms().abs_diff(pace.began_ms)) {
+            self.site.resources.clock.sleep(Duration::from_millis(early_ms)).await;
+        }
+        Ok(())
     }
 
     /// Stores a piece of a leader's snapshot. A new transfer replaces any that is under way.
@@ -149,7 +180,16 @@ impl Group {
         let _turn = self.parcel_turn.take().await;
         let mut incoming = self.incoming_for(&parcel)?;
         let Some(message) = parcel.last else {
-            incoming.import.push(piece).await?;
+            if parcel.sequence == 0 {
+                self.log.discard_staged_history().await?;
+            }
+            match parcel.history {
+                Some((first, offset)) if offset % HISTORY_PIECE_BYTES as u64 == 0 => {
+                    self.log.stage_history(first, offset, piece).await?
+                }
+                Some(_) => bail!(BAD_MESSAGE, "a piece of the log is out of place"),
+                None => incoming.import.push(piece).await?,
+            }
             let next = Incoming { next_sequence: parcel.sequence + 1, idle_ticks: 0, ..incoming };
             self.state.borrow_mut().transfers.incoming = Some(next);
             return Ok(());

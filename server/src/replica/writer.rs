@@ -194,7 +194,11 @@ impl Group {
             self.log.sync().await?;
             import.install().await?;
             self.log.skip_to(tidemill_core::LogIndex(last.0));
+            // Without it, only a reader that is behind the snapshot fails, and is told why.
+            let has_history = self.log.adopt_history().await.unwrap_or(false);
             let mut state = self.state.borrow_mut();
+            state.unrecalled = has_history.then_some(tidemill_core::LogIndex(last.0));
+            self.transfer_due.raise();
             (state.applicable, state.applied) = (last, last);
             state.receipts.note_gap(self.site.now_ms());
             tracing::info!("{} was rebuilt from a snapshot, as of entry {}", self.name(), last.0);

@@ -9,7 +9,7 @@ use tidemill_sql::Maintenance;
 
 use super::Shard;
 use crate::replica::Setback;
-use crate::request::{OfLeader, OfReplica, Reply, Request};
+use crate::request::{OfCore, OfLeader, OfReplica, Reply, Request};
 
 impl Shard {
     pub(super) async fn answer(self: &Rc<Self>, request: Request) -> Result<Reply, Setback> {
@@ -18,6 +18,8 @@ impl Shard {
             Request::Replica(group, request) => self.answer_as_replica(group, request).await,
             Request::Mnode(request) => self.replicas.mnode()?.answer(self, request).await,
             Request::Node(request) => Ok(self.answer_as_node(request).await?),
+            Request::Core(OfCore::Demands) => Ok(Reply::Demands(self.replicas.demands())),
+            Request::Core(OfCore::Lingering) => Ok(Reply::Lingering(self.replicas.lingering())),
             Request::Core(_) => bail!(INTERNAL, "the postman answers for a core's connections"),
         }
     }
@@ -25,7 +27,16 @@ impl Shard {
     pub(super) async fn answer_as_leader(self: &Rc<Self>, id: VgroupId, request: OfLeader) -> Result<Reply, Setback> {
         let group = self.replicas.group(id)?;
         group.read_as_leader().await?;
-        Ok(match request {
+        let reads_data = !matches!(request, OfLeader::Voters | OfLeader::HandOver(_));
+        if matches!(request, OfLeader::ReadLog(_) | OfLeader::Changes(..)) {
+            group.recalled().await;
+        }
+        let reply = match request {
+            OfLeader::Inherited(ancestor, mut ids) => {
+                let vnode = self.replicas.vnode(id)?;
+                ids.retain(|&table| vnode.store().has_inherited(ancestor, table));
+                Reply::Inherited(ids)
+            }
             OfLeader::FindTables(names) => {
                 let vnode = self.replicas.vnode(id)?;
                 let find = |name: &String| {
@@ -47,13 +58,22 @@ impl Shard {
                 }
                 Reply::Leader(Some(self.dnode()))
             }
-        })
+        };
+        // Afterwards, so that no reader is left with a position beyond the seal.
+        if reads_data {
+            self.replicas.vnode(id)?.ensure_unsealed()?;
+        }
+        Ok(reply)
     }
 
     async fn answer_as_replica(&self, id: VgroupId, request: OfReplica) -> Result<Reply, Setback> {
         match request {
             OfReplica::WhoLeads => Ok(Reply::Leader(self.replicas.group(id)?.standing().leader)),
             OfReplica::Status => Ok(Reply::Status(self.replicas.status(id).into())),
+            OfReplica::Fork(fork) => {
+                self.replicas.vnode(id)?.fork(fork.transaction, &fork.halves).await?;
+                Ok(Reply::Done)
+            }
             OfReplica::Maintain(work) => {
                 let vnode = self.replicas.vnode(id)?;
                 vnode.group().read().await?;

@@ -118,11 +118,7 @@ impl Cluster for ShardCluster {
     }
 
     async fn find_tables(&self, vgroup: VgroupId, names: Vec<String>) -> Result<Vec<Option<(TableId, TableMeta)>>> {
-        let request = |_| Request::Leader(vgroup, OfLeader::FindTables(names.clone()));
-        match self.0.ask_leader(vgroup, PATIENCE, request).await? {
-            Reply::Tables(tables) => Ok(tables),
-            other => Err(other.unexpected()),
-        }
+        self.0.find_tables(vgroup, names).await
     }
 
     async fn read_log(&self, vgroup: VgroupId, request: LogRequest) -> Result<LogReply> {

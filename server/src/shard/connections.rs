@@ -32,7 +32,7 @@ impl Connections {
         Self { shard, front: Rc::new(front), idle_listeners: RefCell::new(listeners), acceptors, open, closed }
     }
 
-    pub fn front(&self) -> &Front {
+    pub fn front(&self) -> &Rc<Front> {
         &self.front
     }
 

@@ -163,6 +163,7 @@ impl Shard {
                     Reader::Leader => drop(vnode.group().read_as_leader().await?),
                     Reader::AnyReplica => vnode.group().read().await?,
                 }
+                vnode.ensure_unsealed()?;
                 deliveries.send_async(Delivery::Started).await.map_err(|_| stopped())?;
                 let mut batches =
                     tidemill_sql::execute_fragment(&fragment, Rc::new(QueriedVnode { vnode: vnode.clone(), memory }));

@@ -18,7 +18,7 @@ impl LoadMeter {
     }
 
     pub async fn sample(&self, now_ms: i64, resources: &Resources) {
-        let cpu_ms = cpu_ms();
+        let cpu_ms = resources.clock.busy_nanos() / 1_000_000;
         let since = self.sampled.replace(Some((now_ms, cpu_ms))).filter(|(then_ms, _)| now_ms > *then_ms);
         let cpu_percent =
             since.map_or(0, |(then_ms, cpu_then_ms)| 100 * (cpu_ms - cpu_then_ms) / (now_ms - then_ms)) as u32;
@@ -29,13 +29,6 @@ impl LoadMeter {
             disk_free_bytes: free.unwrap_or(0),
         });
     }
-}
-
-fn cpu_ms() -> i64 {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: the call writes only to the structure that it is given.
-    unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &mut time) };
-    time.tv_sec * 1000 + time.tv_nsec / 1_000_000
 }
 
 /// The file is the kernel's own, so reading it never waits for a disk.

@@ -5,6 +5,7 @@ mod changes;
 mod cluster;
 mod connections;
 mod fragment;
+mod heirs;
 mod inbound;
 mod load;
 mod replicas;
@@ -28,16 +29,18 @@ use router::Routes;
 use steward::Steward;
 pub use steward::{LEASE_MS, Lease};
 use tidemill_core::catalog::Catalog;
-use tidemill_core::runtime::{Clock, Queue, SystemClock, Task, UringDisk, spawn};
+use tidemill_core::runtime::{Clock, Disk, Queue, Task, spawn};
 use tidemill_core::{DnodeId, Result, VgroupId};
 use tidemill_sql::NodeInfo;
-use tidemill_storage::Resources;
+use tidemill_storage::{Identity, Resources};
 
 use crate::Budget;
 use crate::config::Config;
 use crate::front::{Front, FrontSettings, Protocol};
 use crate::ingest::LineIngest;
+use crate::join::Membership;
 use crate::mailbox::{Letter, Mailboxes, Order, ReplyTo};
+use crate::mnode::Policy;
 use crate::peer::{Doorkeeper, Peers};
 use crate::replica::{Setback, Site};
 use crate::request::{OfCore, Reply, Request};
@@ -54,6 +57,30 @@ pub struct Common {
     pub seeds: Vec<String>,
     pub lease: Lease,
     pub is_new_member: bool,
+    pub zone: Option<String>,
+    pub is_compute_only: bool,
+    pub policy: Policy,
+}
+
+impl Common {
+    pub fn new(
+        config: &Config,
+        Membership { identity, doorkeeper, is_new_member }: Membership,
+        started_ms: i64,
+    ) -> Self {
+        let Identity { cluster_id, node_id: id, created_ms } = identity;
+        let (endpoint, variables) = (config.endpoint(), config.variables());
+        Self {
+            info: NodeInfo { id, cluster_id, endpoint, created_ms, started_ms, variables },
+            doorkeeper: Arc::new(doorkeeper),
+            seeds: config.seeds.clone(),
+            lease: Lease::default(),
+            is_new_member,
+            zone: config.placement.zone.clone(),
+            is_compute_only: config.placement.is_compute_only,
+            policy: config.placement.policy,
+        }
+    }
 }
 
 /// What a core starts from.
@@ -89,37 +116,66 @@ struct Postman {
     chores: Rc<RefCell<Vec<Task<()>>>>,
 }
 
-/// A core's main task. It ends at [`Order::Stop`].
-pub async fn run(ShardPlan { core, config, common, mailboxes, inbox, listeners, recovered }: ShardPlan) {
-    let budget = Budget::new(config.memory_bytes / config.cpus.len() as u64);
-    let resources = Resources::new(Rc::new(UringDisk), Rc::new(SystemClock), config.storage, budget.storage);
-    let peers = Rc::new(Peers::new(common.doorkeeper.clone(), resources.clock.clone()));
-    let site = Site::new(common.info.id, resources.clone(), peers.clone(), config.raft, fastrand::u64(..));
-    let replicas = Rc::new(Replicas::new(site, core, mailboxes.clone()));
-    let (catalog, routes, steward, complained_ms) = Default::default();
-    let shard =
-        Rc::new(Shard { core, common, mailboxes, resources, catalog, replicas, peers, routes, steward, complained_ms });
+/// A shard that has yet to run.
+pub struct Core {
+    postman: Postman,
+    inbox: Receiver<Letter>,
+    recovered: Option<Sender<Result<()>>>,
+}
 
-    let cluster = Rc::new(ShardCluster(shard.clone()));
-    let lines = Rc::new(LineIngest::new(cluster.clone(), budget.series_cache, budget.requests.clone()));
-    let Config { access, line_database, query_timeout, zone, .. } = config;
-    let settings = FrontSettings { access, line_database, query_timeout, zone };
-    let host = shard.clone();
-    let peer_door =
-        Box::new(move |socket, header, address| host.clone().welcome_peer(socket, header, address).boxed_local());
-    let front = Front::new(core, settings, cluster, shard.resources.clock.clone(), lines, budget.requests, peer_door);
-    let connections = Rc::new(Connections::new(shard.clone(), front, listeners));
+impl Core {
+    pub fn new(plan: ShardPlan, disk: Rc<dyn Disk>, clock: Rc<dyn Clock>) -> Self {
+        let ShardPlan { core, config, common, mailboxes, inbox, listeners, recovered } = plan;
+        let budget = Budget::new(config.memory_bytes / config.cpus.len() as u64);
+        let resources = Resources::new(disk, clock, config.storage, budget.storage);
+        let peers = Rc::new(Peers::new(common.doorkeeper.clone(), resources.clock.clone()));
+        let site = Site::new(common.info.id, resources.clone(), peers.clone(), config.raft, fastrand::u64(..));
+        let replicas = Rc::new(Replicas::new(site, core, mailboxes.clone()));
+        let (catalog, routes, steward, complained_ms) = Default::default();
+        let shard = Rc::new(Shard {
+            core,
+            common,
+            mailboxes,
+            resources,
+            catalog,
+            replicas,
+            peers,
+            routes,
+            steward,
+            complained_ms,
+        });
 
-    let recovery = recovered.map(|recovered| {
-        let shard = shard.clone();
-        spawn(Queue::Commit, async move { drop(recovered.send(shard.recover(shard.common.is_new_member).await)) })
-    });
-    let postman = Postman { shard: shard.clone(), connections, chores: Rc::default() };
-    let stopped_by = spawn(Queue::Commit, postman.run(inbox)).await;
+        let cluster = Rc::new(ShardCluster(shard.clone()));
+        let lines = Rc::new(LineIngest::new(cluster.clone(), budget.series_cache, budget.requests.clone()));
+        let Config { access, line_database, query_timeout, zone, .. } = config;
+        let settings = FrontSettings { access, line_database, query_timeout, zone };
+        let host = shard.clone();
+        let peer_door =
+            Box::new(move |socket, header, address| host.clone().welcome_peer(socket, header, address).boxed_local());
+        let front =
+            Front::new(core, settings, cluster, shard.resources.clock.clone(), lines, budget.requests, peer_door);
+        let connections = Rc::new(Connections::new(shard.clone(), front, listeners));
+        Self { postman: Postman { shard, connections, chores: Rc::default() }, inbox, recovered }
+    }
 
-    drop(recovery);
-    shard.replicas.close_all().await;
-    stopped_by.into_iter().for_each(|reply_to| reply_to.send(Ok(Reply::Done)));
+    pub fn front(&self) -> Rc<Front> {
+        self.postman.connections.front().clone()
+    }
+
+    /// A core's main task. It ends at [`Order::Stop`].
+    pub async fn run(self) {
+        let Self { postman, inbox, recovered } = self;
+        let shard = postman.shard.clone();
+        let recovery = recovered.map(|recovered| {
+            let shard = shard.clone();
+            spawn(Queue::Commit, async move { drop(recovered.send(shard.recover(shard.common.is_new_member).await)) })
+        });
+        let stopped_by = spawn(Queue::Commit, postman.run(inbox)).await;
+
+        drop(recovery);
+        shard.replicas.close_all().await;
+        stopped_by.into_iter().for_each(|reply_to| reply_to.send(Ok(Reply::Done)));
+    }
 }
 
 impl Shard {
@@ -133,6 +189,10 @@ impl Shard {
 
     pub(crate) fn clock(&self) -> &dyn Clock {
         &*self.resources.clock
+    }
+
+    pub(crate) fn policy(&self) -> Policy {
+        self.common.policy
     }
 
     pub(crate) fn peers(&self) -> &Peers {
@@ -157,6 +217,7 @@ impl Shard {
         let mut chores = vec![
             spawn(Queue::Commit, replicas.clone().run_ticks(move || shard.is_catalog_current())),
             spawn(Queue::Commit, replicas.clone().run_reopenings()),
+            spawn(Queue::Commit, replicas.clone().run_room_checks()),
             spawn(Queue::Compaction, replicas.clone().run_scrubs()),
         ];
         chores.extend((self.core == FIRST_CORE).then(|| spawn(Queue::Commit, self.clone().run_steward())));

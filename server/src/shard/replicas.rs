@@ -2,14 +2,14 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 use rkyv::util::AlignedVec;
-use tidemill_core::catalog::Catalog;
+use tidemill_core::catalog::{Catalog, Demand};
 use tidemill_core::runtime::{Queue, Task, Turn, spawn};
 use tidemill_core::scan::{ReplicaRole, VnodeStatus};
 use tidemill_core::{Code, Error, Result, VgroupId, error};
@@ -27,6 +27,7 @@ const TICKS_BETWEEN_REOPENINGS: u64 = 50;
 const HANDOVER_TICKS_MAX: u32 = 10;
 /// Enough to keep the core busy while others wait for the disk.
 const OPENED_AT_ONCE: usize = 2;
+const ROOM_CHECK_PERIOD: Duration = Duration::from_millis(500);
 const SCRUB_BYTES_PER_SECOND: u64 = 16 << 20;
 const SCRUB_PERIOD: Duration = Duration::from_secs(24 * 60 * 60);
 
@@ -40,6 +41,8 @@ pub struct Replicas {
     hosted: RefCell<BTreeMap<VgroupId, Result<Running>>>,
     /// Those whose files are being replaced by empty ones.
     renewing: RefCell<BTreeSet<VgroupId>>,
+    /// Those that have left this node. Their files stay for as long as a query reads them.
+    departed: RefCell<Vec<Weak<Vnode>>>,
     is_closed: Cell<bool>,
     /// For opening and closing.
     turn: Turn,
@@ -75,8 +78,8 @@ impl Running {
 
 impl Replicas {
     pub fn new(site: Rc<Site>, core: usize, mailboxes: Mailboxes) -> Self {
-        let (neighbours, catalog, hosted, renewing, is_closed, turn) = Default::default();
-        Self { site, neighbours, core, mailboxes, catalog, hosted, renewing, is_closed, turn }
+        let (neighbours, catalog, hosted, renewing, departed, is_closed, turn) = Default::default();
+        Self { site, neighbours, core, mailboxes, catalog, hosted, renewing, departed, is_closed, turn }
     }
 
     pub fn group(&self, id: VgroupId) -> Result<Rc<Group>, Setback> {
@@ -102,7 +105,8 @@ impl Replicas {
                 Err(Error::new(cause.code, format!("{} is not served: {cause}", group_name(id))).into())
             }
             Some(Err(cause)) => Err(Setback::declined(error!(UNAVAILABLE, "on dnode {dnode}, {cause}"))),
-            None if catalog.has_dropped(id) => Err(dropped(id).into()),
+            // The sender will hear of a split from the mnode, and must not act on it before.
+            None if catalog.has_dropped(id) && catalog.heirs(id).next().is_none() => Err(dropped(&catalog, id).into()),
             None => Err(Setback::declined(error!(UNAVAILABLE, "dnode {dnode} has no replica of it"))),
         }
     }
@@ -246,7 +250,31 @@ impl Replicas {
         let placed = self.placed_here(catalog);
         let unplaced: Vec<VgroupId> = self.hosted.borrow().keys().copied().filter(|id| !placed.contains(id)).collect();
         for id in unplaced {
+            self.departed.borrow_mut().extend(self.vnode(id).as_ref().map(Rc::downgrade));
             self.close(id).await;
+        }
+    }
+
+    pub fn lingering(&self) -> Vec<VgroupId> {
+        self.departed.borrow_mut().retain(|vnode| vnode.strong_count() > 0);
+        self.departed.borrow().iter().filter_map(|vnode| Some(vnode.upgrade()?.group().id())).collect()
+    }
+
+    /// Of the vgroups that this core leads.
+    pub fn demands(&self) -> Vec<(VgroupId, Demand)> {
+        let demand =
+            |vnode: Rc<Vnode>| vnode.demand().zip(vnode.group().leading()).map(|(it, _)| (vnode.group().id(), it));
+        self.vnodes().into_iter().filter_map(demand).collect()
+    }
+
+    /// So that a leader can hand over before its disk refuses a write.
+    pub async fn run_room_checks(self: Rc<Self>) {
+        let resources = &self.site.resources;
+        loop {
+            let wanted_bytes = 2 * resources.settings.disk_reserve_bytes + resources.memory.cache_blocks.used() as u64;
+            let room = resources.ensure_room(wanted_bytes).await;
+            self.site.is_cramped.set(room.is_err_and(|cause| cause.code == Code::DISK_FULL));
+            resources.clock.sleep(ROOM_CHECK_PERIOD).await;
         }
     }
 

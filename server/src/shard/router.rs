@@ -3,7 +3,7 @@
 //! Invariant: all tries at one change bear one ticket, and say whether an earlier one is in doubt, so a leader never
 //! applies it twice.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,10 +12,11 @@ use ahash::AHashMap;
 use futures_lite::FutureExt;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use tidemill_core::catalog::Catalog;
 use tidemill_core::frame::Frame;
 use tidemill_core::mutation::{Applied, Mutation};
 use tidemill_core::runtime::timeout;
-use tidemill_core::{DnodeId, Error, Result, VgroupId, error};
+use tidemill_core::{Code, DnodeId, Error, Result, VgroupId, error};
 
 use super::Shard;
 use crate::front::metrics;
@@ -47,11 +48,11 @@ impl Routes {
 }
 
 impl Shard {
-    /// Fails for a vgroup that has been dropped.
+    /// Fails for a vgroup that has been dropped or split.
     pub(crate) fn hosts(&self, group: VgroupId) -> Result<Rc<[DnodeId]>> {
         let mut known = self.routes.hosts.borrow_mut();
         let hosts = known.entry(group).or_insert_with(|| self.catalog().hosts(group).into());
-        if hosts.is_empty() { Err(dropped(group)) } else { Ok(hosts.clone()) }
+        if hosts.is_empty() { Err(dropped(&self.catalog(), group)) } else { Ok(hosts.clone()) }
     }
 
     /// Has `attempt` try one replica after another, until the leader answers or there has been none for `patience`.
@@ -77,6 +78,7 @@ impl Shard {
                     return Ok(answer);
                 }
                 Err(Setback::Failed(cause)) => return Err(cause),
+                Err(Setback::Declined { cause, .. }) if cause.code == Code::SEALED => (Some(target), cause),
                 Err(Setback::Declined { leader, cause }) => (leader, cause),
                 Err(Setback::InDoubt(cause)) => {
                     doubt_since_ms.get_or_insert(began_ms);
@@ -122,6 +124,12 @@ impl Shard {
     }
 
     fn leaderless(&self, group: VgroupId, hosts: &[DnodeId], cause: &Error, is_in_doubt: bool) -> Error {
+        if cause.code == Code::SEALED {
+            return error!(
+                UNAVAILABLE,
+                "vgroup {group} waits for the mnode to finish its split; see SHOW MNODES, then retry"
+            );
+        }
         let catalog = self.catalog();
         let owner = catalog.database_of(group).map_or_else(String::new, |database| format!(" of `{}`", database.name));
         let hosts: Vec<String> = hosts.iter().map(DnodeId::to_string).collect();
@@ -146,8 +154,12 @@ impl Shard {
         self.route(group, patience, async |dnode, attempt| self.call(dnode, request(attempt)).await).await
     }
 
-    pub(crate) async fn mutate(self: &Rc<Self>, vgroup: VgroupId, frame: Frame<Mutation>) -> Result<Applied> {
-        let frame = Arc::new(frame);
+    pub(crate) async fn mutate_leader(
+        self: &Rc<Self>,
+        vgroup: VgroupId,
+        frame: &Arc<Frame<Mutation>>,
+    ) -> Result<Applied> {
+        let is_in_doubt = Cell::new(false);
         let attempt = async |dnode: DnodeId, attempt: Attempt| {
             if dnode == self.dnode() {
                 return self.mutate_here(vgroup, frame.clone(), attempt).await;
@@ -157,7 +169,23 @@ impl Shard {
             metrics::FORWARDED_WRITES.add(1);
             applied(reply)
         };
-        self.route(vgroup, PATIENCE, attempt).await
+        let noting_doubt = async |dnode, tried| {
+            // The try counts as in doubt while it lasts, since it may be given up at any point.
+            let was_in_doubt = is_in_doubt.replace(true);
+            let outcome = attempt(dnode, tried).await;
+            if let Err(Setback::Declined { cause, .. }) = &outcome {
+                // A leader looks for the ticket before it looks at its seal.
+                is_in_doubt.set(was_in_doubt && cause.code != Code::SEALED);
+            }
+            outcome
+        };
+        self.route(vgroup, PATIENCE, noting_doubt).await.map_err(|cause| match cause.code {
+            Code::VGROUP_SPLIT if is_in_doubt.get() => error!(
+                UNAVAILABLE,
+                "vgroup {vgroup} was split during this change, and cannot tell whether it was made; rows are safe to send again"
+            ),
+            _ => cause,
+        })
     }
 
     pub(super) async fn mutate_here(
@@ -180,7 +208,10 @@ impl Shard {
         }
         let lane = match request {
             Request::Node(OfNode::FetchCatalog(_)) | Request::Mnode(OfMnode::Admit(_)) => Lane::Bulk,
-            Request::Leader(_, OfLeader::FindTables(_) | OfLeader::ReadLog(_) | OfLeader::Changes(..))
+            Request::Leader(
+                _,
+                OfLeader::FindTables(_) | OfLeader::Inherited(..) | OfLeader::ReadLog(_) | OfLeader::Changes(..),
+            )
             | Request::Mnode(OfMnode::Change(..)) => Lane::Requests,
             _ => Lane::Control,
         };
@@ -204,6 +235,10 @@ fn applied(reply: Reply) -> Result<Applied, Setback> {
     if let Reply::Applied(applied) = reply { Ok(applied) } else { Err(reply.unexpected().into()) }
 }
 
-pub(super) fn dropped(vgroup: VgroupId) -> Error {
-    error!(NO_SUCH_DATABASE, "the database of vgroup {vgroup} was dropped meanwhile")
+/// Why the catalogue has no such vgroup.
+pub(super) fn dropped(catalog: &Catalog, vgroup: VgroupId) -> Error {
+    match catalog.heirs(vgroup).next() {
+        Some(_) => error!(VGROUP_SPLIT, "vgroup {vgroup} was split meanwhile; retry"),
+        None => error!(NO_SUCH_DATABASE, "the database of vgroup {vgroup} was dropped meanwhile"),
+    }
 }

@@ -23,7 +23,7 @@ use super::Shard;
 use super::load::LoadMeter;
 use crate::mailbox::{Letter, Order};
 use crate::replica::Setback;
-use crate::request::{CatalogUpdate, Edition, OfMnode, OfNode, Reply, Request};
+use crate::request::{CatalogUpdate, Edition, Fork, OfCore, OfMnode, OfNode, OfReplica, Reply, Request};
 
 const REPORT_PERIOD: Duration = Duration::from_millis(500);
 const REPORT_PATIENCE: Duration = Duration::from_secs(1);
@@ -48,6 +48,8 @@ pub(super) struct Steward {
     stored: RefCell<Option<Arc<Catalog>>>,
     is_gossiping: Cell<bool>,
     is_cut_off: Cell<bool>,
+    /// Whether the folder of a replica that has left may still be there.
+    has_strays: Cell<bool>,
     meter: LoadMeter,
 }
 
@@ -108,6 +110,9 @@ impl Shard {
     async fn tidy(&self) {
         let _turn = self.steward.turn.take().await;
         self.store_copy(&self.catalog()).await.ok();
+        if self.steward.has_strays.get() {
+            self.remove_strays(&self.catalog()).await.ok();
+        }
         spare::replenish(&*self.resources.disk, &self.resources.settings).await.ok();
     }
 
@@ -122,18 +127,21 @@ impl Shard {
                 }
             }
             OfNode::Prepare(placements) => self.prepare(&placements).await?,
+            OfNode::Fork(fork) => self.fork(fork).await?,
             OfNode::Gossip => {
                 let edition = Edition { source: self.dnode(), version: self.catalog().version };
                 return Ok(Reply::Gossip(edition, self.common.doorkeeper.book.cards()));
             }
             OfNode::Describe => return Ok(Reply::Description(self.describe().into())),
             OfNode::Variables => return Ok(Reply::Variables(self.common.info.variables.clone())),
-            OfNode::Cores(request) => {
-                let letter = |reply_to| Letter::Call(Frame::new(&Request::Core(request)), reply_to);
-                return Ok(self.mailboxes.ask_all(letter).await?.into_iter().fold(Reply::Done, merge));
-            }
+            OfNode::Cores(request) => return self.ask_cores(request).await,
         }
         Ok(Reply::Done)
+    }
+
+    async fn ask_cores(&self, request: OfCore) -> Result<Reply> {
+        let letter = |reply_to| Letter::Call(Frame::new(&Request::Core(request)), reply_to);
+        Ok(self.mailboxes.ask_all(letter).await?.into_iter().fold(Reply::Done, merge))
     }
 
     pub(crate) fn describe(&self) -> DnodeStatus {
@@ -144,6 +152,8 @@ impl Shard {
             offline_cause: None,
             started_ms: Some(self.common.info.started_ms),
             cores: self.mailboxes.cores() as u32,
+            zone: self.common.zone.clone(),
+            is_compute_only: self.common.is_compute_only,
             load: self.steward.meter.load(),
             mnode: standing.map(|standing| (standing.role, standing.role_since_ms)),
         }
@@ -151,7 +161,12 @@ impl Shard {
 
     async fn report(self: &Rc<Self>) {
         let (lease, began_ms) = (&self.common.lease, self.clock().now_ms());
-        let request = |_| Request::Mnode(OfMnode::Report(self.describe().into(), self.catalog().version));
+        let demands = match timeout(self.clock(), REPORT_PERIOD / 5, self.ask_cores(OfCore::Demands)).await {
+            Some(Ok(Reply::Demands(demands))) => demands,
+            _ => Vec::new(),
+        };
+        let request =
+            |_| Request::Mnode(OfMnode::Report(self.describe().into(), self.catalog().version, demands.clone()));
         let answer =
             timeout(self.clock(), REPORT_PATIENCE, self.ask_leader(VgroupId::MNODE, REPORT_PATIENCE / 2, request))
                 .await;
@@ -267,16 +282,36 @@ impl Shard {
 
     async fn remove_strays(&self, catalog: &Catalog) -> Result<()> {
         let placed = catalog.groups_on(self.dnode());
-        for &vgroup in Store::list(&self.resources).await?.difference(&placed) {
-            if catalog.has_dropped(vgroup) || !catalog.placement(vgroup).is_empty() {
-                Store::remove(&self.resources, vgroup).await?;
-            }
+        self.steward.has_strays.set(true);
+        let mut strays: Vec<VgroupId> = Store::list(&self.resources).await?.difference(&placed).copied().collect();
+        strays.retain(|&vgroup| catalog.has_dropped(vgroup) || !catalog.placement(vgroup).is_empty());
+        // Dropping a database must give its room back at once, whoever reads it.
+        let is_elsewhere =
+            |vgroup: VgroupId| !catalog.placement(vgroup).is_empty() || catalog.heirs(vgroup).next().is_some();
+        let mut kept = Vec::new();
+        if strays.iter().any(|&vgroup| is_elsewhere(vgroup))
+            && let Reply::Lingering(lingering) = self.ask_cores(OfCore::Lingering).await?
+        {
+            kept.extend(strays.extract_if(.., |vgroup| lingering.contains(vgroup) && is_elsewhere(*vgroup)));
         }
+        for vgroup in strays {
+            Store::remove(&self.resources, vgroup).await?;
+        }
+        self.steward.has_strays.set(!kept.is_empty());
         let (disk, settings) = (&*self.resources.disk, &self.resources.settings);
         if !placed.contains(&VgroupId::MNODE) && catalog_files::has_replica(disk, settings).await? {
             catalog_files::remove_replica(disk, settings).await?;
         }
         Ok(())
+    }
+
+    /// The first phase of SPLIT VGROUP. With the turn in hand, no catalogue is adopted that could open or remove the halves.
+    async fn fork(self: &Rc<Self>, fork: Box<Fork>) -> Result<()> {
+        let (_turn, whole) = (self.steward.turn.take().await, fork.whole);
+        if self.catalog().has_dropped(fork.halves[0].id) || !self.catalog().placement(fork.halves[0].id).is_empty() {
+            bail!(UNAVAILABLE, "the transaction that splits vgroup {whole} has been decided already");
+        }
+        self.call_here(Request::Replica(whole, OfReplica::Fork(fork))).await.map(drop).map_err(Setback::into_error)
     }
 
     /// The first phase of CREATE DATABASE. It comes before the catalogue names the vgroups, so a missing folder is damage.
@@ -296,6 +331,8 @@ impl Shard {
 fn merge(all: Reply, one: Reply) -> Reply {
     match (all, one) {
         (Reply::Queries(all), Reply::Queries(more)) => Reply::Queries([all, more].concat()),
+        (Reply::Demands(all), Reply::Demands(more)) => Reply::Demands([all, more].concat()),
+        (Reply::Lingering(all), Reply::Lingering(more)) => Reply::Lingering([all, more].concat()),
         (Reply::Killed(true), _) => Reply::Killed(true),
         (_, one) => one,
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use tidemill_core::VgroupId;
 use tidemill_core::catalog::topic::Position;
+use tidemill_core::mutation::sealed;
 use tidemill_core::runtime::{Queue, spawn, timeout, yield_if_needed};
 use tidemill_sql::topic::{LogReply, LogRequest, Part, Plan, Tables};
 
@@ -42,7 +43,7 @@ impl Shard {
         plan: &Plan,
     ) -> Result<(Position, Vec<Part>), Setback> {
         let (vgroup, store, catalog, mut parts) = (vnode.group().id(), vnode.store(), self.catalog(), Vec::new());
-        let database = catalog.database_of(vgroup).ok_or_else(|| super::router::dropped(vgroup))?;
+        let database = catalog.database_of(vgroup).ok_or_else(sealed)?;
         let (by_name, by_id) = (&|name: &str| store.find_table(name), &|id| store.table(id));
         let tables = Tables { catalog: &catalog, database, vgroup, by_name, by_id };
         if let Some(cursor) = from.stored {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use rkyv::util::AlignedVec;
 use tidemill_core::frame::Frame;
-use tidemill_core::mutation::{Applied, ArchivedMutation, Mutation};
+use tidemill_core::mutation::{Applied, ArchivedMutation, Mutation, sealed};
 use tidemill_core::runtime::{Signal, timeout};
 use tidemill_core::{Error, LogIndex, Result, Term, VgroupId, bail};
 use tidemill_storage::log::{Members, Milestone};
@@ -29,7 +29,7 @@ pub(super) struct VnodeMachine {
     resources: Rc<Resources>,
     pub store: Store,
     neighbours: Rc<Neighbours>,
-    logged_bytes: Cell<u64>,
+    pub logged_bytes: Cell<u64>,
     /// When the oldest entry that no flush has taken was applied, and how much had been logged before it.
     unflushed_since: Cell<Option<(i64, u64)>>,
     pub flush_requested: Cell<bool>,
@@ -172,6 +172,11 @@ impl Machine for VnodeMachine {
 
     fn admit(&self, payload: &Payload) -> Result<()> {
         let pool = &self.resources.memory.tables;
+        if self.store.is_sealed()
+            && !matches!(frame_of(payload).get(), ArchivedMutation::Seal(_) | ArchivedMutation::Unseal(_))
+        {
+            return Err(sealed());
+        }
         if !pool.has_room_for(0) && self.store.would_create_tables(&frame_of(payload)) {
             pool.try_reserve(1)?;
         }

@@ -14,15 +14,15 @@ use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 pub use machine::Neighbours;
 use machine::VnodeMachine;
-use tidemill_core::catalog::Database;
+use tidemill_core::catalog::{Database, Demand, Vgroup};
 use tidemill_core::frame::Frame;
-use tidemill_core::mutation::{Applied, Mutation};
+use tidemill_core::mutation::{Applied, Mutation, sealed};
 use tidemill_core::runtime::{Queue, Signal};
 use tidemill_core::scan::VnodeStatus;
 use tidemill_core::{Result, SupertableId, VgroupId};
-use tidemill_storage::{Store, log_folder};
+use tidemill_storage::{Half, Store, log_folder};
 
-use crate::replica::{Attempt, Group, Setback, Site, Ticket};
+use crate::replica::{Attempt, Group, Setback, Site, Ticket, replica_id};
 
 pub struct Vnode {
     site: Rc<Site>,
@@ -33,6 +33,8 @@ pub struct Vnode {
     last_supertable: Cell<SupertableId>,
     upkeep_requested: Cell<bool>,
     upkeep_due: Signal,
+    /// When its demand was last taken, and how much had been logged by then.
+    sampled: Cell<Option<(i64, u64)>>,
 }
 
 impl Vnode {
@@ -48,8 +50,9 @@ impl Vnode {
         let store = Store::open(resources.clone(), vgroup, database.clone(), Err).await?;
         let machine = VnodeMachine::new(vgroup, resources, store, neighbours);
         let group = Group::open(site.clone(), vgroup, folder, machine.clone()).await?;
-        let (started_ms, (last_supertable, upkeep_requested, upkeep_due)) = (site.now_ms(), Default::default());
-        let vnode = Self { site, group, machine, started_ms, last_supertable, upkeep_requested, upkeep_due };
+        let (started_ms, (last_supertable, upkeep_requested, upkeep_due, sampled)) =
+            (site.now_ms(), Default::default());
+        let vnode = Self { site, group, machine, started_ms, last_supertable, upkeep_requested, upkeep_due, sampled };
         vnode.set_database(database, SupertableId::default());
         Ok(Rc::new(vnode))
     }
@@ -85,6 +88,34 @@ impl Vnode {
         self.store().set_database(database.clone());
         self.last_supertable.set(last_supertable);
         self.group.set_placement(database.vgroup(self.group.id()).map_or(&[], |vgroup| &vgroup.dnodes));
+    }
+
+    /// Fails during a split, after which the halves may have rows that this vnode lacks.
+    pub fn ensure_unsealed(&self) -> Result<()> {
+        if self.store().is_sealed() { Err(sealed()) } else { Ok(()) }
+    }
+
+    /// Lays out this node's replica of each half, as of the seal that the transaction has set.
+    pub async fn fork(&self, transaction: u64, halves: &[Vgroup]) -> Result<()> {
+        self.group.read().await.map_err(Setback::into_error)?;
+        self.machine.flush().await?;
+        let (last_hash, dirs) =
+            (*self.store().database().hashes_of(self.group.id()).end(), &self.site.resources.settings.data_dirs);
+        for (position, Vgroup { id, first_hash, dnodes, .. }) in halves.iter().enumerate() {
+            let hashes = *first_hash..=halves.get(position + 1).map_or(last_hash, |next| next.first_hash - 1);
+            let half = Half { vgroup: *id, hashes, dnodes, replica: replica_id(self.site.dnode, 0).0 };
+            let last = self.store().fork(transaction, half).await?;
+            self.group.bequeath(last, &log_folder(&dirs.primary().vnode(*id))).await?;
+        }
+        Ok(())
+    }
+
+    /// The rate is that since the last call, so the first gives nothing.
+    pub fn demand(&self) -> Option<Demand> {
+        let (now_ms, logged_bytes) = (self.site.now_ms(), self.machine.logged_bytes.get());
+        let (then_ms, then_bytes) = self.sampled.replace(Some((now_ms, logged_bytes)))?;
+        let written_bytes_per_second = 1000 * (logged_bytes - then_bytes) / now_ms.abs_diff(then_ms).max(1);
+        Some(Demand { written_bytes_per_second, stored_bytes: self.store().stored_bytes() })
     }
 
     pub fn status(&self) -> VnodeStatus {

@@ -122,7 +122,7 @@ impl Vnode {
 
     /// Only the leader decides this, so that all replicas drop the same tables at the same entry.
     async fn drop_due_tables(&self) -> Result<()> {
-        if self.group.leading().is_none() {
+        if self.group.leading().is_none() || self.store().is_sealed() {
             return Ok(());
         }
         self.drop_orphans().await?;

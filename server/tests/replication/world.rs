@@ -45,7 +45,7 @@ impl World {
     pub fn new(seed: u64, is_sync_skipped: fn(Synced<'_>) -> bool) -> Self {
         let (mut rng, clock) = (Rng::with_seed(seed), Rc::new(ManualClock::new(START_MS * 1_000_000)));
         let mut machines: Vec<Machine> = (1..=MACHINES).map(|id| Machine::new(DnodeId(id), rng.u64(..))).collect();
-        let hosts: Vec<Host> = machines.iter().map(|machine| Host { id: machine.dnode, cores: 1 }).collect();
+        let hosts: Vec<Host> = machines.iter().map(|machine| Host::new(machine.dnode, 1)).collect();
         let options = vec![
             DatabaseOption::Vgroups(1),
             DatabaseOption::Replicas([1, 3, 3, 3][rng.usize(..4)]),

@@ -185,7 +185,7 @@ impl World {
     }
 
     async fn change_catalog(&self, site: &Site, mnode: &Mnode, change: CatalogChange) -> Result<()> {
-        let record = mnode.catalog().plan(change, self.clock.now_ms(), &[Host { id: site.dnode, cores: 1 }])?.unwrap();
+        let record = mnode.catalog().plan(change, self.clock.now_ms(), &[Host::new(site.dnode, 1)])?.unwrap();
         if let Record::AddDatabase(database) = &record {
             Store::create(&site.resources, database.vgroups[0].id, 1, Members::founding(&[site.dnode])).await?;
         }

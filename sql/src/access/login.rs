@@ -57,7 +57,7 @@ impl Logins {
     }
 
     /// The author of a stream, with the rights of this moment. `None` is root.
-    pub(crate) fn author(self: &Rc<Self>, id: Option<UserId>) -> Result<User> {
+    pub fn author(self: &Rc<Self>, id: Option<UserId>) -> Result<User> {
         let catalog = self.cluster.catalog();
         match catalog.accounts.users.values().find(|account| Some(account.id) == id) {
             None if id.is_none() => Ok(self.user(ROOT, Basis::Authorship(None))),

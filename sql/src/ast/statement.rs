@@ -107,22 +107,15 @@ pub enum TsmaKind {
 #[derive(Debug, Clone, PartialEq)]
 pub enum ClusterStatement {
     CreateDnode(String),
-    /// With FORCE or UNSAFE, if either was said.
-    DropDnode {
-        dnode: DnodeName,
-        insistence: Option<&'static str>,
-    },
+    DropDnode { dnode: DnodeName, is_unsafe: bool },
     RestoreDnode(DnodeId),
     CreateMnode(DnodeId),
     DropMnode(DnodeId),
-    Redistribute {
-        vgroup: VgroupId,
-        dnodes: Vec<DnodeId>,
-    },
-    BalanceLeaders {
-        vgroup: Option<VgroupId>,
-        database: Option<Name>,
-    },
+    Redistribute { vgroup: VgroupId, dnodes: Vec<DnodeId> },
+    Split(VgroupId),
+    Balance,
+    KillTransaction(u64),
+    BalanceLeaders { vgroup: Option<VgroupId>, database: Option<Name> },
 }
 
 #[derive(Debug, Clone, PartialEq)]

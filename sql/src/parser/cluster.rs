@@ -15,8 +15,9 @@ impl Parser<'_> {
                 Kind::Integer => DnodeName::Id(self.dnode()?),
                 _ => DnodeName::Endpoint(self.endpoint()?),
             };
-            let insistence = ["FORCE", "UNSAFE"].into_iter().find(|word| self.eat(word));
-            ClusterStatement::DropDnode { dnode, insistence }
+            // FORCE allows the node to be offline, as it may be anyway.
+            let is_unsafe = self.eat_one_of(&[("FORCE", false), ("UNSAFE", true)]) == Some(true);
+            ClusterStatement::DropDnode { dnode, is_unsafe }
         } else if self.eat("RESTORE DNODE") {
             ClusterStatement::RestoreDnode(self.dnode()?)
         } else if self.eat("CREATE MNODE") {
@@ -36,6 +37,12 @@ impl Parser<'_> {
             let vgroup = self.after("ON", Self::unsigned)?.map(VgroupId);
             let database = if vgroup.is_none() { self.after("DATABASE", Self::name)? } else { None };
             ClusterStatement::BalanceLeaders { vgroup, database }
+        } else if self.eat("BALANCE VGROUP") {
+            ClusterStatement::Balance
+        } else if self.eat("SPLIT VGROUP") {
+            ClusterStatement::Split(VgroupId(self.unsigned()?))
+        } else if self.eat("KILL TRANSACTION") {
+            ClusterStatement::KillTransaction(self.unsigned()?)
         } else {
             return Ok(None);
         }))

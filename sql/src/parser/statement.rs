@@ -13,7 +13,11 @@ const FIRST_WORDS: [&str; 16] = [
 
 /// The statements of TDengine that Tidemill does not run: their first word, what they do, and what to do instead.
 const UNSUPPORTED: [(&[&str], &str, &str); 5] = [
-    (&["balance", "split", "restore", "merge", "assign"], "this way of moving vgroups is", "; use REDISTRIBUTE VGROUP"),
+    (
+        &["restore", "merge", "assign"],
+        "this statement is",
+        "; damaged replicas are rebuilt by themselves, and RESTORE DNODE replaces a disk",
+    ),
     (
         &["start", "stop", "recalculate"],
         "the stream grammar of TDengine 3.3.7 is",
@@ -56,7 +60,7 @@ impl Parser<'_> {
         } else if self.eat("KILL QUERY") {
             self.string().map(Statement::KillQuery)
         } else if self.is_at("kill") {
-            Err(self.unsupported("KILL of anything but a QUERY is", ""))
+            Err(self.unsupported("KILL of anything but a QUERY or a TRANSACTION is", ""))
         } else if self.eat("RESET QUERY CACHE") {
             Ok(Statement::ResetQueryCache)
         } else if let Some(maintain) = self.maintain()? {

@@ -30,16 +30,17 @@ pub(super) const TABLES: &[SystemTable] = &[
         columns: &[
             int("id"), text("endpoint"), small("vnodes"), small("support_vnodes"), text("status"), time("create_time"),
             time("reboot_time"), long_text("note"), text("machine_id"), int("cores"), int("cpu_percent"),
-            big("memory_bytes"), big("disk_free_bytes"),
+            big("memory_bytes"), big("disk_free_bytes"), text("zone"),
         ],
         produce: |scope| surveyed(scope, |scope, catalog, status| status.dnodes.iter().map(|dnode| {
             let vnodes = catalog.groups_on(dnode.id).range(VgroupId(1)..).count().min(i16::MAX as usize);
             let online = dnode.offline_cause.is_none().then_some(dnode);
+            let state = if catalog.is_draining(dnode.id) { "dropping" } else { state(dnode) };
             row![
-                dnode.id.0, &dnode.endpoint, vnodes, NULL, state(dnode), created_ms(scope, catalog, dnode),
+                dnode.id.0, &dnode.endpoint, vnodes, dnode.is_compute_only.then_some(0), state, created_ms(scope, catalog, dnode),
                 dnode.started_ms, dnode.offline_cause.as_deref().unwrap_or(""), NULL, online.map(|it| it.cores),
                 online.map(|it| it.load.cpu_percent), online.map(|it| it.load.memory_bytes),
-                online.map(|it| it.load.disk_free_bytes),
+                online.map(|it| it.load.disk_free_bytes), dnode.zone.as_ref(),
             ]
         }).collect()),
     },
@@ -151,7 +152,8 @@ pub(super) const TABLES: &[SystemTable] = &[
                 Stage::RollingBack => "rollback",
             };
             row![
-                transaction.id, transaction.created_ms, stage, operation, database, supertable, "False",
+                transaction.id, transaction.created_ms, stage, operation, database, supertable,
+                if transaction.is_killable() { "True" } else { "False" },
                 progress.map_or(0, |it| it.failures), progress.map(|it| it.tried_ms), progress.map(|it| &it.note), "normal",
             ]
         }).collect()),

@@ -1,7 +1,7 @@
 //! Creates and drops topics and consumer groups. Only root and a database's creator may.
 
-use tidemill_core::catalog::CatalogChange;
 use tidemill_core::catalog::topic::{Cargo, Subject, TopicChange, TopicDefinition};
+use tidemill_core::catalog::{CatalogChange, table_hash};
 use tidemill_core::{Result, bail};
 
 use super::{GroupRequest, bind};
@@ -50,7 +50,7 @@ impl Session {
                     (database, Subject::Children(it.id), Some(it.schema.clone()))
                 }
                 Relation::Table(it) if !it.is_virtual() => {
-                    (it.database.clone(), Subject::Table(it.vgroup, it.id), Some(it.schema().clone()))
+                    (it.database.clone(), Subject::Table(table_hash(&it.meta.name), it.id), Some(it.schema().clone()))
                 }
                 _ => {
                     bail!(BAD_TOPIC, "a topic follows writes, so FROM must name a table or supertable that stores rows")

@@ -9,6 +9,7 @@
 //! while damage to synced entries is reported, never skipped.
 
 mod content;
+mod history;
 mod places;
 mod record;
 mod recovery;

@@ -103,7 +103,7 @@ impl Log {
         })
     }
 
-    /// Takes back the unbroken run of entries that ends at `applied`, which was kept for replicas that lag, and returns
+    /// Takes back the unbroken run of entries that ends at `applied`, which was kept for those who lag, and returns
     /// what `describe` makes of each. They are not needed here, so damage only shortens the run.
     pub async fn recover_retained<T>(&self, applied: LogIndex, describe: impl Fn(Term, Content<'_>) -> T) -> Vec<T> {
         let firsts = first_indexes(&*self.disk, &self.folder).await.unwrap_or_default();
@@ -123,7 +123,8 @@ impl Log {
                 run.push((place, describe(record.term, content)));
             }
         }
-        let (places, described) = run.into_iter().filter(|_| last == applied).unzip();
+        // A snapshot may have replaced the log meanwhile.
+        let (places, described) = run.into_iter().filter(|_| last == applied && self.base() == applied).unzip();
         self.places.borrow_mut().prepend(places);
         described
     }

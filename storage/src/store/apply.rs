@@ -6,14 +6,15 @@
 use std::sync::Arc;
 
 use tidemill_core::frame::{Frame, unarchive};
-use tidemill_core::mutation::{Applied, ArchivedMutation, Mutation};
+use tidemill_core::mutation::{Applied, ArchivedMutation, Mutation, sealed, stale_table};
 use tidemill_core::table::{ArchivedTableKind, ArchivedTableMeta, TableChange};
-use tidemill_core::{Error, LogIndex, Result, SupertableId, TableId, Term, TimeRange, bail, error};
+use tidemill_core::{LogIndex, Result, SupertableId, TableId, Term, TimeRange, bail};
 
 use super::{State, Store};
 use crate::log::Members;
 use crate::memtable::sections_of;
 use crate::tables::Tombstone;
+use crate::version::{Checkpoint, Seal};
 
 impl Store {
     pub fn apply(&self, index: LogIndex, frame: &Arc<Frame<Mutation>>) -> Result<Applied> {
@@ -21,6 +22,9 @@ impl Store {
         assert_eq!(index, state.checkpoint.applied.next(), "entries are applied in order");
         state.checkpoint.applied = index;
         match frame.get() {
+            ArchivedMutation::Seal(transaction) => state.checkpoint.seal(transaction.to_native()),
+            ArchivedMutation::Unseal(transaction) => state.checkpoint.unseal(transaction.to_native()),
+            _ if state.checkpoint.seal.is_some() => return Err(sealed()),
             ArchivedMutation::Write(_) => return state.write(index, frame),
             ArchivedMutation::CreateTables(tables) => {
                 let tables = tables.iter().map(|table| state.find_or_create(&table.0, table.1)).collect();
@@ -70,7 +74,7 @@ impl State {
         let runs = sections.iter().flat_map(|section| section.runs.iter());
         let mut targets: Vec<Option<TableId>> =
             runs.map(|run| run.table.as_ref().map(|id| TableId(id.0.to_native()))).collect();
-        if targets.iter().flatten().any(|&id| self.tables.get(id).is_none()) {
+        if targets.iter().flatten().any(|&id| self.tables.get(id).is_none() && id != TableId::ELSEWHERE) {
             return Err(stale_table());
         }
         let mut applied = Applied::default();
@@ -81,6 +85,7 @@ impl State {
             *target = outcome.as_ref().ok().copied();
             applied.tables.push(outcome);
         }
+        targets.iter_mut().for_each(|target| _ = target.take_if(|id| *id == TableId::ELSEWHERE));
         self.active.insert(index, frame, &targets);
         self.latest.forget(targets.into_iter().flatten());
         Ok(applied)
@@ -96,7 +101,7 @@ impl State {
             bail!(NO_SUCH_SUPERTABLE, "the supertable of `{name}` was dropped meanwhile; create it again, then retry");
         }
         match self.tables.find(name) {
-            None if self.tables.next_id().0 == u32::MAX => {
+            None if self.tables.next_id() == TableId::ELSEWHERE => {
                 bail!(OUT_OF_RANGE, "this vgroup has used all of its table ids; create `{name}` in a new database")
             }
             None => Ok(self.tables.create(unarchive(table))),
@@ -134,6 +139,16 @@ impl State {
     }
 }
 
-fn stale_table() -> Error {
-    error!(STALE_TABLE, "a table was dropped while the request was on its way; nothing was changed, so retry")
+impl Checkpoint {
+    /// An mnode that has been deposed may send a seal long after its transaction was rolled back.
+    fn seal(&mut self, transaction: u64) {
+        if self.unsealed.max(self.seal.map(|seal| seal.transaction)) < Some(transaction) {
+            self.seal = Some(Seal { transaction, index: self.applied, term: self.term });
+        }
+    }
+
+    fn unseal(&mut self, transaction: u64) {
+        self.unsealed = self.unsealed.max(Some(transaction));
+        self.seal.take_if(|seal| seal.transaction <= transaction);
+    }
 }

@@ -8,6 +8,7 @@ mod bucket_scan;
 mod compact;
 mod digests;
 mod flush;
+mod fork;
 mod latest;
 mod levels;
 mod open;
@@ -25,6 +26,7 @@ use ahash::{AHashMap, AHashSet};
 pub use bucket_scan::BucketScan;
 use compact::Survey;
 use flush::Frozen;
+pub use fork::Half;
 use latest::LatestCache;
 pub use levels::LevelScan;
 pub use query::Scan;
@@ -109,6 +111,11 @@ impl Store {
 
     pub fn cached_bytes(&self) -> usize {
         self.state.borrow().memtables().map(|memtable| memtable.size_bytes()).sum()
+    }
+
+    /// About what a copy of the vnode would take on another node's disks.
+    pub fn stored_bytes(&self) -> u64 {
+        self.state.borrow().version.segments().map(|segment| segment.meta.size_bytes()).sum()
     }
 
     pub fn is_too_disordered(&self) -> bool {

@@ -167,9 +167,16 @@ impl Tables {
         let changed = std::mem::take(&mut self.changed);
         let mut ids: Vec<TableId> = if all { self.ids().collect() } else { changed.into_iter().collect() };
         ids.sort_unstable();
-        ids.into_iter()
-            .map(|id| TableState { id, meta: self.get(id).cloned(), tombstones: self.tombstones(id).to_vec() })
-            .collect()
+        ids.into_iter().map(|id| self.state(id)).collect()
+    }
+
+    /// What a table file must hold to have just the chosen tables.
+    pub fn states(&self, is_chosen: impl Fn(&TableMeta) -> bool) -> Vec<TableState> {
+        self.ids().filter(|&id| self.get(id).is_some_and(|meta| is_chosen(meta))).map(|id| self.state(id)).collect()
+    }
+
+    fn state(&self, id: TableId) -> TableState {
+        TableState { id, meta: self.get(id).cloned(), tombstones: self.tombstones(id).to_vec() }
     }
 
     pub fn has_changes(&self) -> bool {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tidemill_core::catalog::topic::{Cursor, Offset, Position};
 use tidemill_core::runtime::timeout;
 use tidemill_core::{Result, VgroupId, bail};
-use tidemill_sql::topic::{GroupRequest, LogRequest, Member};
+use tidemill_sql::topic::{GroupRequest, LogRequest, Member, Share};
 
 use super::{BEAT, Consumer, Lane, Start};
 
@@ -55,14 +55,22 @@ impl Consumer {
     pub(super) async fn rebalance(&mut self) -> Result<()> {
         let topics = self.topics.iter().map(|&(id, _)| self.open(id)).collect::<Result<Vec<_>>>()?;
         let mut shares = self.session.cluster.ask_groups(GroupRequest::Rebalance(self.member())).await?.shares;
+        let catalog = self.session.cluster.catalog();
+        if shares.iter().any(|&((_, vgroup), _)| catalog.database_of(vgroup).is_none()) {
+            bail!(VGROUP_SPLIT, "this node and the mnode have yet to agree on a split; retry");
+        }
         let with_notices = topics.iter().filter(|open| open.topic.definition.cargo.has_notices());
         shares.extend(with_notices.map(|open| ((open.topic.id, VgroupId::MNODE), Some(Position::default()))));
         let (mut gained, mut starts) = (Vec::new(), Vec::new());
         for &(share @ (topic, vgroup), committed) in &shares {
             if self.lanes.iter().all(|lane| lane.share != share) {
-                let position = if let Some(position) = committed { position } else { self.first(vgroup).await? };
-                starts.extend(committed.is_none().then_some(Offset { topic, vgroup, position }));
-                gained.push(Lane::new(share, position, position));
+                let start = match committed.or(self.inherited(share)) {
+                    Some(position) => position,
+                    None => self.first(vgroup).await?,
+                };
+                starts.extend(committed.is_none().then_some(Offset { topic, vgroup, position: start }));
+                let inherited = self.inherited(share).filter(|position| position.index >= start.index);
+                gained.push(Lane::new(share, inherited.unwrap_or(start), start));
             }
         }
         // Otherwise the next member would start from a later "latest".
@@ -76,6 +84,13 @@ impl Consumer {
             self.commit_lanes(|lane| !lane.is_owed).await?;
         }
         Ok(())
+    }
+
+    /// How far it had come in a vgroup that was split to make this one.
+    fn inherited(&self, (topic, vgroup): Share) -> Option<Position> {
+        let catalog = self.session.cluster.catalog();
+        let is_ancestor = |lane: &&Lane| lane.share.0 == topic && catalog.heirs(lane.share.1).any(|it| it.id == vgroup);
+        self.lanes.iter().find(is_ancestor).map(|lane| lane.position)
     }
 
     async fn first(&self, vgroup: VgroupId) -> Result<Position> {

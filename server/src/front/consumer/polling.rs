@@ -11,13 +11,24 @@ use tidemill_sql::topic::{LogReply, LogRequest, Part};
 
 use super::{BEAT, Consumer, Content, Lane, Message};
 
-/// While this node's catalogue is behind a vnode's.
+/// While this node's catalogue is behind another's.
 const CATCH_UP_PERIOD: Duration = Duration::from_millis(10);
 
 impl Consumer {
     /// Waits for a message, for ever if `wait` is `None`. Dropping the future loses nothing.
     pub(super) async fn poll(&mut self, wait: Option<Duration>) -> Result<Option<Message>> {
-        let (started_ms, mut reads) = (self.clock.now_ms(), 0);
+        let started_ms = self.clock.now_ms();
+        loop {
+            match self.poll_since(started_ms, wait).await {
+                Err(cause) if cause.code == Code::VGROUP_SPLIT => self.rebalanced_ms = 0,
+                outcome => return outcome,
+            }
+            self.clock.sleep(CATCH_UP_PERIOD).await;
+        }
+    }
+
+    async fn poll_since(&mut self, started_ms: i64, wait: Option<Duration>) -> Result<Option<Message>> {
+        let mut reads = 0;
         loop {
             self.polled_ms = self.clock.now_ms();
             if self.since(self.rebalanced_ms) >= BEAT {
