@@ -337,7 +337,7 @@ mod tests {
         let replies = contents.map(|it| Reply::Delivery(delivery(it).into())).into_iter();
         let requests = calls.map(|call| Frame::new(&Request::Consume(call.into())).as_bytes().to_vec());
         let replies = replies.chain([Reply::Assignment(shares.into())]).map(|it| Frame::new(&it).as_bytes().to_vec());
-        assert_eq!(checksum(&[&requests.concat(), &replies.flatten().collect::<Vec<_>>()]), 0);
+        assert_eq!(checksum(&[&requests.concat(), &replies.flatten().collect::<Vec<_>>()]), 246_679_749);
     }
 
     #[test]

@@ -73,6 +73,9 @@ def test_a_filtered_topic_is_read_committed_and_read_again(node, database):
         assert consumer.position("high", share.vg_id()) == share.end()
         consumer.seek("high", share.vg_id(), share.begin())
     assert sorted(take(consumer, 50)) == wanted
+    for share in consumer.assignment()[0].assignments():
+        consumer.commit_offset("high", share.vg_id(), share.end())
+        assert consumer.committed("high", share.vg_id()) == share.end()
     assert {row[8] for row in node.sql("SHOW SUBSCRIPTIONS")} == {0}
     assert [row[1] for row in node.sql("SHOW CONSUMERS")] == ["g"]
     with pytest.raises(AssertionError, match="has consumers"):
