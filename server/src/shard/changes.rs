@@ -45,7 +45,14 @@ pub async fn changes(vnode: &Vnode, after: Option<LogIndex>, watched: &Watched) 
             Err(error) if error.code == Code::OUT_OF_RANGE => None,
             feed => Some(feed?),
         };
-        let Some(feed) = feed else { return Ok(Changes { last: end, is_lost: true, ..changes }) };
+        let Some(feed) = feed else {
+            tracing::warn!(
+                "the log of vgroup {} no longer reaches back to a stream, which has to read the stored rows; \
+                 a larger WAL_RETENTION_SIZE avoids that",
+                group.id()
+            );
+            return Ok(Changes { last: end, is_lost: true, ..changes });
+        };
         for (_, payload) in feed.entries.iter().filter(|(index, _)| *index <= end) {
             tally.add(vnode, &downcast(payload));
             yield_if_needed().await;

@@ -13,7 +13,7 @@ pub use account::{AccountStatement, GrantClause, GrantTarget, Password, UserSett
 pub use expr::{ArithmeticOp, Call, Case, ColumnRef, CompareOp, Expr, ExprKind, Literal, PatternOp};
 pub use query::{
     Explain, Fill, FillMode, InterpRange, Interval, IntervalOffset, Join, JoinKind, Limit, OrderBy, Query, QueryBody,
-    Select, SelectItem, Side, Source, TableName, Union, Window,
+    Select, SelectItem, Side, Source, Streamed, TableName, Union, Window,
 };
 pub use statement::{
     Alteration, ClusterStatement, ColumnDefinition, CreateChild, CreateTable, CreateTsma, Definition, DnodeName,

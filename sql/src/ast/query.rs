@@ -1,6 +1,9 @@
 //! SELECT and its clauses. Lengths of time stay expressions here, since their meaning needs a database's precision.
 
+use tidemill_core::TimeRange;
+
 use super::{Expr, Span};
+use crate::expr::LaneRanges;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Query {
@@ -43,6 +46,24 @@ pub struct Select {
     pub fill: Option<Fill>,
     pub group_by: Vec<Expr>,
     pub having: Option<Expr>,
+    pub streamed: Option<Streamed>,
+}
+
+/// Marks a SELECT that a stream runs, which no statement can do. Its sessions end after their gap, and FILL carries
+/// nothing into windows that have rows. Where rows decide the windows, HAVING drops none but becomes a last column.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Streamed {
+    /// With any keys, only those rows are read that lie in the range of their lane.
+    pub lane_keys: Vec<Expr>,
+    pub lanes: LaneRanges,
+    /// What FILL covers, whatever WHERE says.
+    pub filled: TimeRange,
+}
+
+impl Default for Streamed {
+    fn default() -> Self {
+        Self { lane_keys: Vec::new(), lanes: LaneRanges::default(), filled: TimeRange::ALL }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq)]

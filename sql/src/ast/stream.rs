@@ -51,4 +51,6 @@ pub enum Trigger {
     WindowClose,
     MaxDelay(Expr),
     ForceWindowClose,
+    /// With RECALCULATE's period.
+    ContinuousWindowClose(Option<Expr>),
 }

@@ -101,6 +101,7 @@ impl Expr {
             Op::Not => Ok(operands.unary(|value: bool| !value)),
             Op::IsNull => Ok(Values::Bool((0..operands.rows).map(|row| !operands[0].is_valid(row)).collect()).into()),
             Op::In(values) => is_in(operands, values),
+            Op::InLane(ranges) => Ok(ranges.admit(operands)),
             Op::Call(function) => functions::evaluate(function, operands, self.data_type),
             Op::Column(_) | Op::Constant(_) | Op::And | Op::Or | Op::Case | Op::Coalesce => {
                 unreachable!("these choose which operands to evaluate")

@@ -11,6 +11,7 @@ pub mod decimal;
 mod evaluate;
 mod functions;
 pub mod json;
+mod lanes;
 mod operand;
 mod pattern;
 mod prune;
@@ -21,6 +22,7 @@ pub mod text;
 pub use bind::{Binder, Resolve};
 pub use coerce::common_type;
 pub use functions::{is_scalar_function, scalar_function_names};
+pub use lanes::{LaneRanges, hash_keys, hash_text};
 pub use prune::TagColumn;
 use rkyv::{Archive, Deserialize, Serialize};
 use tidemill_core::{Batch, DataType, Result, Value};
@@ -63,6 +65,8 @@ pub enum Op {
     Case,
     Coalesce,
     Call(Box<Function>),
+    /// Whether the first operand, a time, lies in the range of the lane whose keys are the others.
+    InLane(LaneRanges),
 }
 
 /// An entry of the function registry, and the calendar in which it works.
@@ -246,6 +250,7 @@ impl Expr {
                 let branches = args.chunks_exact(2).map(|pair| format!("WHEN {} THEN {} ", pair[0], pair[1]));
                 format!("CASE {}ELSE {} END", branches.collect::<String>(), args[args.len() - 1])
             }
+            Op::InLane(_) => format!("in_lane({})", args.join(", ")),
             Op::Coalesce => format!("coalesce({})", args.join(", ")),
             Op::Call(function) if !function.name.contains(char::is_lowercase) => {
                 args.join(&format!(" {} ", function.name))

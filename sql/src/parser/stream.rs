@@ -82,8 +82,8 @@ impl Parser<'_> {
         let target = self.table_name()?;
         let columns = self.is_at_symbol(b'(').then(|| self.parenthesised(|parser| parser.list(Self::target_column)));
         let columns = columns.transpose()?;
-        let tag = |parser: &mut Self| Ok(ColumnSpec::new(parser.name()?.text, parser.data_type(None)?));
-        let tags = self.after("TAGS", |parser| parser.parenthesised(|parser| parser.list(tag)))?.unwrap_or_default();
+        let tags = self.after("TAGS", |parser| parser.parenthesised(|parser| parser.list(Self::target_tag)))?;
+        let tags = tags.unwrap_or_default();
         let subtable = self.after("SUBTABLE", |parser| parser.parenthesised(Self::expr))?;
         self.expect("AS")?;
         self.partition_aliases = Some(Vec::new());
@@ -92,6 +92,14 @@ impl Parser<'_> {
             return Err(self.unsupported("NOTIFY is", "; subscribe to the stream's target instead"));
         }
         Ok(CreateStream { name, if_not_exists, options, target, columns, tags, subtable, query, aliases })
+    }
+
+    fn target_tag(&mut self) -> Result<ColumnSpec> {
+        let tag = ColumnSpec::new(self.name()?.text, self.data_type(None)?);
+        if self.is_at("comment") {
+            return Err(self.unsupported("a COMMENT on a tag is", "; leave it out"));
+        }
+        Ok(tag)
     }
 
     fn target_column(&mut self) -> Result<Name> {
@@ -131,10 +139,10 @@ impl Parser<'_> {
             () if self.eat("WINDOW_CLOSE") => Ok(Trigger::WindowClose),
             () if self.eat("MAX_DELAY") => self.expr().map(Trigger::MaxDelay),
             () if self.eat("FORCE_WINDOW_CLOSE") => Ok(Trigger::ForceWindowClose),
-            () if self.is_at("continuous_window_close") => {
-                Err(self.unsupported("this trigger is", "; use WINDOW_CLOSE with IGNORE EXPIRED 0"))
+            () if self.eat("CONTINUOUS_WINDOW_CLOSE") => {
+                self.after("RECALCULATE", Self::expr).map(Trigger::ContinuousWindowClose)
             }
-            () => Err(self.expected("AT_ONCE, WINDOW_CLOSE, MAX_DELAY or FORCE_WINDOW_CLOSE")),
+            () => Err(self.expected("AT_ONCE, WINDOW_CLOSE, MAX_DELAY, FORCE_WINDOW_CLOSE or CONTINUOUS_WINDOW_CLOSE")),
         }
     }
 

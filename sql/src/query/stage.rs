@@ -103,7 +103,7 @@ pub enum Output {
 #[derive(Debug, Clone, Archive, Serialize, Deserialize)]
 pub enum Window {
     Interval(Windows),
-    Session { gap_ticks: i64 },
+    Session { gap_ticks: i64, ends_after_gap: bool },
     State { state: usize, ticks_min: i64 },
     Event { start: usize, end: usize, ticks_min: i64 },
     Count { rows: u64, step: u64 },
@@ -156,6 +156,8 @@ pub struct Fill {
     /// An open end stops at the partition's own first or last window.
     pub range: TimeRange,
     pub filling: Filling,
+    /// Whether PREV and NEXT leave the NULLs of windows that have rows, and so depend on the nearest window alone.
+    pub keeps_nulls: bool,
     pub filled: Vec<Filled>,
     pub partition: Option<usize>,
     /// With these column types, gives the windows even if there is no row at all.

@@ -9,8 +9,9 @@ use tidemill_core::schema::{ColumnSpec, Role, Schema};
 use tidemill_core::{Code, DataType, Error, Field, Result, SupertableId, bail};
 
 use super::Watched;
-use super::output::{GROUP_TAG, Naming};
-use super::plan::{Plan, TABLE_NAME, Windows};
+use super::naming::{GROUP_TAG, Naming};
+use super::plan::{Plan, Windows};
+use super::syntax::TABLE_NAME;
 use crate::Session;
 use crate::ast::{CreateStream, StreamAction, StreamStatement, Trigger};
 use crate::time::Zone;
@@ -177,6 +178,10 @@ fn warn_of_idle_options(plan: &Plan, warnings: &mut Vec<String>) {
         (
             options.ignores_updates == Some(true) && !plan.timing.is_forced,
             "IGNORE UPDATE 1 has no effect: an overwrite always replaces its row, and is never counted twice",
+        ),
+        (
+            matches!(options.trigger, Some(Trigger::ContinuousWindowClose(Some(_)))),
+            "RECALCULATE has no effect: a closed window is computed again as soon as it changes",
         ),
         (options.delete_mark.is_some(), "DELETE_MARK has no effect: a stream keeps no state for its windows"),
         (

@@ -7,17 +7,23 @@
 //! | File | Job |
 //! |---|---|
 //! | `define` | The statements |
-//! | `plan` | What a CREATE STREAM means, and its query over part of the source |
+//! | `plan`, `refusals` | What a CREATE STREAM means, and what it may not |
 //! | `runner` | One round: reads the logs and moves the frontier |
-//! | `grid`, `lanes` | What to recompute, for windows that time decides and for those that rows decide |
-//! | `output` | Names the target's children, writes results and deletes those that are no more |
+//! | `grid`, `trails` | What to recompute, for windows that time decides and for those that rows decide |
+//! | `scope`, `source`, `syntax` | Parts of the source, and the queries over them |
+//! | `naming`, `output` | Name the target's children, write results and delete those that are no more |
 
 mod define;
 mod grid;
-mod lanes;
+mod naming;
 mod output;
 mod plan;
+mod refusals;
 mod runner;
+mod scope;
+mod source;
+mod syntax;
+mod trails;
 
 use rkyv::{Archive, Deserialize, Serialize};
 pub use runner::Runner;

@@ -1,4 +1,4 @@
-//! What a CREATE STREAM means under the catalogue of the moment, and its query over part of the source.
+//! What a CREATE STREAM means under the catalogue of the moment.
 
 use std::sync::Arc;
 
@@ -7,42 +7,22 @@ use tidemill_core::schema::Schema;
 use tidemill_core::{Field, Precision, Result, TimeRange, bail, error};
 
 use super::Watched;
+use super::refusals::{OUTWARD_FUNCTIONS, checked_select};
+use super::syntax::{TABLE_NAME, TIME, call, column_name, integer, node};
+use crate::Session;
 use crate::ast::{
-    CreateStream, Expr, ExprKind, FillMode, IntervalOffset, Literal, QueryBody, Select, Source, Span, TableName,
-    Trigger, Window,
+    CreateStream, Expr, ExprKind, FillMode, InterpRange, Interval, IntervalOffset, Select, Streamed, Trigger, Window,
 };
-use crate::expr::{Binder, is_scalar_function};
+use crate::expr::Binder;
 use crate::names::Relation;
 use crate::query::{self, Grid};
-use crate::{Rows, Session};
+use crate::time::Unit;
 
-pub const TABLE_NAME: &str = "tbname";
-const TIME: &str = "_rowts";
-/// Functions that give many rows for a window, or look beyond it.
-const REFUSED_FUNCTIONS: [&str; 17] = [
-    "top",
-    "bottom",
-    "sample",
-    "tail",
-    "unique",
-    "histogram",
-    "interp",
-    "twa",
-    "elapsed",
-    "diff",
-    "derivative",
-    "csum",
-    "mavg",
-    "statecount",
-    "stateduration",
-    "lag",
-    "lead",
-];
 const MAX_DELAY_MS_MIN: i64 = 5000;
 
-/// The query gives the target's columns, then the partition's keys, then what [`Cut`] needs to tell if a window is open.
 pub struct Plan {
     pub session: Session,
+    pub sql: String,
     pub statement: CreateStream,
     pub binder: Binder,
     pub database: Arc<Database>,
@@ -51,30 +31,49 @@ pub struct Plan {
     pub family: String,
     pub windows: Windows,
     pub timing: Timing,
+    pub lanes: Lanes,
+    /// It gives the target's columns, then the partition's keys. Where rows decide the windows, there follow `_wend`, a
+    /// count window's rows, and whether HAVING holds.
+    pub select: Select,
     pub columns: Vec<Field>,
     /// Each under its alias, or else its column's name.
     pub keys: Vec<Field>,
-    /// The key that is `tbname`, where a supertable is read.
-    pub table_key: Option<usize>,
-    /// Whether a table, or without `table_key` the whole source, is a single partition.
-    pub has_whole_lanes: bool,
-    sql: String,
-    select: Select,
+    /// Whether the rows of one table can lie in several partitions.
+    pub splits_tables: bool,
 }
 
 pub enum Windows {
     None,
-    Interval { grid: Grid, is_keyed_by_end: bool },
+    Interval {
+        grid: Grid,
+        is_filled: bool,
+        /// Whether results depend on the nearest windows that have rows.
+        sees_neighbours: bool,
+    },
+    /// INTERP's instants are the ends of these windows, which may differ in length if they follow the wall clock.
+    Instants {
+        grid: Grid,
+        is_even: bool,
+    },
     Rows(Cut),
 }
 
 /// Windows that the rows decide.
-#[derive(Clone, Copy)]
 pub enum Cut {
-    Session { gap_ticks: i64 },
-    State,
-    Event,
+    Session,
+    State { ticks_min: i64 },
+    Event { ticks_min: i64, end: Box<Expr> },
     Count { rows: u64, step: u64 },
+}
+
+/// What can be recomputed on its own.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Lanes {
+    /// All partitions together.
+    One,
+    /// Those of one table, with the position of `tbname` among the keys.
+    ByTable(usize),
+    ByPartition,
 }
 
 pub struct Timing {
@@ -103,44 +102,33 @@ impl Plan {
             _ => bail!(INVALID_OPERATION, "`{}` stores no rows of its own; read a table that does", source.name),
         };
         let binder = Binder::new(&session, sql, database.options.precision);
-        let is_super = matches!(watched, Watched::Children(_));
-        let table_key = select.partition_by.iter().position(|key| is_super && column_name(key) == Some(TABLE_NAME));
-        let is_of_table = |key| column_name(key).is_some_and(|name| name == TABLE_NAME || schema.tag(name).is_some());
-        let has_whole_lanes = select.partition_by.is_empty()
-            || ((table_key.is_some() || !is_super) && select.partition_by.iter().all(is_of_table));
-
-        resolve_aliases(&mut select, &statement.aliases);
-        let windows = Windows::bind(&mut select, schema, &binder)?;
-        if let Windows::Rows(Cut::State | Cut::Event | Cut::Count { .. }) = windows
-            && is_super
-            && table_key.is_none()
-        {
-            bail!(INVALID_OPERATION, "state, event and count windows over a supertable need PARTITION BY tbname");
-        }
-        if schema.composite_key && !matches!(windows, Windows::Interval { .. }) {
-            bail!(UNSUPPORTED, "a stream over a table with a composite key is not supported without INTERVAL");
-        }
+        let aliases = resolve_aliases(&mut select, &statement.aliases, schema);
+        let windows = Windows::bind(&mut select, &binder)?;
         let timing = Timing::bind(&statement, &windows, &binder)?;
+        let splits_tables = select.partition_by.iter().any(|key| reads_rows(key, schema));
+        let lanes = Lanes::choose(&select, &windows, matches!(watched, Watched::Children(_)), splits_tables)?;
+        if schema.composite_key
+            && matches!(
+                windows,
+                Windows::None | Windows::Rows(Cut::State { .. } | Cut::Event { .. } | Cut::Count { .. })
+            )
+        {
+            bail!(UNSUPPORTED, "a stream over a composite key is not supported without INTERVAL or SESSION");
+        }
 
-        let mut columns = query::select(&session, sql, &select.clone().into()).await?.fields;
-        if columns[0].name == TIME {
-            columns[0].name.clone_from(&schema.columns[0].name);
-        }
-        let mut hidden = select.partition_by.clone();
-        if let Windows::Rows(cut) = windows {
-            hidden.push(Expr::column("_wend"));
-            let count = Expr::call("count", vec![node(ExprKind::Star(None))], Span::default());
-            hidden.extend(matches!(cut, Cut::Count { .. }).then_some(count));
-        }
-        select.items.extend(hidden.into_iter().map(Into::into));
+        put_key_first(&mut select, &windows, schema);
+        let columns = query::select(&session, sql, &select.clone().into()).await?.fields;
+        select.items.extend(select.partition_by.iter().cloned().chain(windows.hidden_items()).map(Into::into));
+        select.streamed = Some(Streamed::default());
         let fields = query::select(&session, sql, &select.clone().into()).await?.fields;
-        let key = |(field, alias): (&Field, &Option<String>)| {
-            Field::new(alias.as_ref().unwrap_or(&field.name), field.data_type)
+        let key = |(field, alias): (&Field, Option<String>)| {
+            Field::new(alias.unwrap_or_else(|| field.name.clone()), field.data_type)
         };
-        let keys = fields[columns.len()..].iter().zip(&statement.aliases).map(key).collect();
+        let keys = fields[columns.len()..].iter().zip(aliases).map(key).collect();
         let (database, family, sql) = (database.clone(), family.clone(), sql.to_owned());
         Ok(Self {
             session,
+            sql,
             statement,
             binder,
             database,
@@ -148,12 +136,11 @@ impl Plan {
             family,
             windows,
             timing,
+            lanes,
+            select,
             columns,
             keys,
-            table_key,
-            has_whole_lanes,
-            sql,
-            select,
+            splits_tables,
         })
     }
 
@@ -163,23 +150,6 @@ impl Plan {
         by_alias.or_else(|| self.select.partition_by.iter().position(|key| column_name(key) == Some(name)))
     }
 
-    /// The stream's query over a range of these tables, or of all.
-    pub async fn run(&self, tables: Option<&[String]>, range: TimeRange) -> Result<Rows> {
-        let mut select = self.select.clone();
-        let mut terms = vec![time_within(range)];
-        terms.extend(tables.filter(|_| self.table_key.is_some()).map(table_among));
-        terms.extend(select.filter.take());
-        select.filter = Some(all_of(terms));
-        query::select(&self.session, &self.sql, &select.into()).await
-    }
-
-    /// Another query over the whole source.
-    pub async fn survey(&self, items: Vec<Expr>, is_of_tables: bool) -> Result<Rows> {
-        let (items, from) = (items.into_iter().map(Into::into).collect(), self.select.from.clone());
-        let select = Select { tags: is_of_tables, items, from, ..Select::default() };
-        query::select(&self.session, &self.sql, &select.into()).await
-    }
-
     /// The times that the source still keeps. Results from before them are left as they are.
     pub fn live_range(&self) -> TimeRange {
         self.database.options.live_range(self.session.cluster.now_nanos())
@@ -187,35 +157,71 @@ impl Plan {
 }
 
 impl Windows {
-    /// Also puts the key of the results first, if it is not.
-    fn bind(select: &mut Select, schema: &Schema, binder: &Binder) -> Result<Self> {
-        let first = &select.items[0].expr;
-        let is_keyed_by_end = column_name(first) == Some("_wend");
-        let windows = match &select.window {
-            None => Self::None,
-            Some(Window::Interval(interval)) if interval.offset == Some(IntervalOffset::Auto) => {
+    /// Takes TRUE_FOR out of the query, since a window that is too short still closes the one before it.
+    fn bind(select: &mut Select, binder: &Binder) -> Result<Self> {
+        let least = |true_for: &mut Option<Expr>| true_for.take().map_or(Ok(0), |length| ticks(binder, &length, None));
+        let is_outward =
+            |node: &Expr| matches!(&node.kind, ExprKind::Call(call) if OUTWARD_FUNCTIONS.contains(&call.name.as_str()));
+        let mut results = select.items.iter().map(|item| &item.expr).chain(&select.having);
+        let looks_outward = results.any(|expr| expr.any(&mut |node| is_outward(node)));
+        let is_filled = select.fill.as_ref().is_some_and(|fill| fill.mode != FillMode::None);
+        Ok(match (&mut select.window, &select.every) {
+            (None, None) => Self::None,
+            (None, Some(every)) => {
+                select.range = Some(InterpRange { start: integer(0), end: None, radius: None });
+                let grid = query::grid_of(&Interval { length: every.clone(), offset: None, sliding: None }, binder)?;
+                Self::Instants { grid, is_even: binder.duration(every)?.unit < Unit::Days }
+            }
+            (Some(Window::Interval(interval)), _) if interval.offset == Some(IntervalOffset::Auto) => {
                 bail!(UNSUPPORTED, "AUTO is not supported in a stream; give the offset")
             }
-            Some(Window::Interval(interval)) => {
-                Self::Interval { grid: query::grid_of(interval, binder)?, is_keyed_by_end }
+            (Some(Window::Interval(interval)), _) => {
+                let grid = query::grid_of(interval, binder)?;
+                Self::Interval { grid, is_filled, sees_neighbours: is_filled || looks_outward }
             }
-            Some(_) if is_keyed_by_end => {
-                bail!(UNSUPPORTED, "_wend as a stream's key is not supported without INTERVAL; select _wstart first")
+            (Some(Window::Session { .. }), _) => Self::Rows(Cut::Session),
+            (Some(Window::State { true_for, .. }), _) => Self::Rows(Cut::State { ticks_min: least(true_for)? }),
+            (Some(Window::Event { end, true_for, .. }), _) => {
+                Self::Rows(Cut::Event { ticks_min: least(true_for)?, end: end.clone().into() })
             }
-            Some(Window::Session { gap, .. }) => Self::Rows(Cut::Session { gap_ticks: ticks(binder, gap, None)? }),
-            Some(Window::State { .. }) => Self::Rows(Cut::State),
-            Some(Window::Event { .. }) => Self::Rows(Cut::Event),
-            &Some(Window::Count { rows, step, .. }) => Self::Rows(Cut::Count { rows, step: step.unwrap_or(rows) }),
-        };
-        let (key, has_key) = match (&windows, column_name(first)) {
-            (Self::None, Some(name)) => (TIME, [&schema.columns[0].name, TIME, "_c0"].contains(&name)),
-            (Self::None, None) => (TIME, matches!(first.kind, ExprKind::Star(_))),
-            (_, name) => ("_wstart", is_keyed_by_end || name == Some("_wstart")),
-        };
-        if !has_key {
-            select.items.insert(0, Expr::column(key).into());
+            (Some(Window::Count { rows, step, .. }), _) => {
+                Self::Rows(Cut::Count { rows: *rows, step: step.unwrap_or(*rows) })
+            }
+        })
+    }
+
+    fn hidden_items(&self) -> Vec<Expr> {
+        match self {
+            Self::Rows(Cut::Count { .. }) => vec![Expr::column("_wend"), call("count", [node(ExprKind::Star(None))])],
+            Self::Rows(_) => vec![Expr::column("_wend")],
+            _ => Vec::new(),
         }
-        Ok(windows)
+    }
+}
+
+impl Cut {
+    pub fn end_condition(&self) -> Option<&Expr> {
+        if let Self::Event { end, .. } = self { Some(end) } else { None }
+    }
+}
+
+impl Lanes {
+    fn choose(select: &Select, windows: &Windows, is_super: bool, splits_tables: bool) -> Result<Self> {
+        let table_key = select.partition_by.iter().position(|key| is_super && column_name(key) == Some(TABLE_NAME));
+        let is_one_partition = select.partition_by.is_empty() || !(is_super || splits_tables);
+        Ok(match (windows, table_key) {
+            (Windows::Rows(Cut::State { .. } | Cut::Event { .. } | Cut::Count { .. }), None) if is_super => {
+                bail!(INVALID_OPERATION, "state, event and count windows over a supertable need PARTITION BY tbname")
+            }
+            // How far a change reaches differs from one partition to the next.
+            (Windows::Rows(_) | Windows::Interval { sees_neighbours: true, .. }, _)
+                if !is_one_partition && (splits_tables || table_key.is_none()) =>
+            {
+                Self::ByPartition
+            }
+            (_, Some(key)) => Self::ByTable(key),
+            (_, None) => Self::One,
+        })
     }
 }
 
@@ -229,80 +235,58 @@ impl Timing {
         if delay_ms.is_some_and(|delay_ms| delay_ms < MAX_DELAY_MS_MIN) {
             bail!(OUT_OF_RANGE, "MAX_DELAY is at least 5s; TRIGGER AT_ONCE has no delay");
         }
-        let is_forced = options.trigger == Some(Trigger::ForceWindowClose);
-        let reworks = [options.ignores_expired, options.ignores_updates].contains(&Some(false));
-        if is_forced && (reworks || options.fills_history == Some(true) || !matches!(windows, Windows::Interval { .. }))
-        {
-            bail!(
-                INVALID_OPERATION,
-                "FORCE_WINDOW_CLOSE needs INTERVAL, FILL_HISTORY 0, IGNORE EXPIRED 1 and IGNORE UPDATE 1"
-            );
-        }
+        let is_continuous = matches!(options.trigger, Some(Trigger::ContinuousWindowClose(_)));
         Ok(Self {
             is_at_once: !has_windows || options.trigger == Some(Trigger::AtOnce),
             delay_ms: delay_ms.filter(|_| has_windows),
-            is_forced,
+            is_forced: options.trigger == Some(Trigger::ForceWindowClose),
             watermark_ticks: options.watermark.as_ref().map_or(Ok(0), |length| ticks(binder, length, None))?,
-            ignores_expired: has_windows && options.ignores_expired != Some(false),
+            ignores_expired: has_windows && options.ignores_expired.unwrap_or(!is_continuous),
         })
     }
 }
 
-/// The one SELECT of a query that can be computed a range at a time, and the table that it reads.
-fn checked_select(sql: &str, statement: &CreateStream) -> Result<(Select, TableName)> {
-    let query = &statement.query;
-    let refuse = |what: &str, remedy: &str| error!(UNSUPPORTED, "{what} is not supported in a stream; {remedy}");
-    let QueryBody::Select(select) = &query.body else { return Err(refuse("UNION", "create one for each branch")) };
-    let Some(Source::Table { name, .. }) = &select.from else {
-        return Err(refuse("reading anything but one table or supertable", "a stream can read another's target"));
-    };
-    let later = "use it when you query the target";
-    let clauses = [
-        (!query.order_by.is_empty(), "ORDER BY", later),
-        (query.limit.is_some() || query.slimit.is_some(), "LIMIT", later),
-        (select.distinct || select.tags, "DISTINCT or TAGS", later),
-        (select.range.is_some() || select.every.is_some(), "INTERP", later),
-        (select.fill.as_ref().is_some_and(|fill| fill.mode != FillMode::None), "FILL", later),
-        (!select.group_by.is_empty(), "GROUP BY", "use PARTITION BY and a window"),
-    ];
-    if let Some((_, what, remedy)) = clauses.into_iter().find(|clause| clause.0) {
-        return Err(refuse(what, remedy));
-    }
-    let mut refusal = None;
-    let items = select.items.iter().map(|item| &item.expr).chain(&select.having).map(|expr| (expr, false));
-    for (expr, chooses_rows) in items.chain(select.filter.iter().chain(&select.partition_by).map(|expr| (expr, true))) {
-        expr.any(&mut |node| {
-            let error = match (&node.kind, column_name(node)) {
-                (_, Some(name @ ("_qstart" | "_qend" | "_qduration"))) => refuse(name, "use _wstart and _wend"),
-                (ExprKind::Call(call), _) => match (call.name.as_str(), call.name.to_uppercase()) {
-                    (name, shown) if REFUSED_FUNCTIONS.contains(&name) => refuse(&shown, later),
-                    ("now" | "today" | "rand", shown) if chooses_rows => {
-                        refuse(&format!("choosing rows by {shown}"), "give a constant")
-                    }
-                    (name, shown) if select.window.is_none() && !is_scalar_function(name) => {
-                        refuse(&format!("{shown} without a window"), "add one such as INTERVAL(1m)")
-                    }
-                    _ => return false,
-                },
-                _ => return false,
-            };
-            refusal = Some(node.span.locate(sql, error));
-            true
-        });
-    }
-    if let Some(key) = select.partition_by.iter().find(|key| matches!(key.kind, ExprKind::Literal(_))) {
-        refusal = Some(key.span.locate(sql, refuse("a constant or a position in PARTITION BY", "name the column")));
-    }
-    refusal.map_or_else(|| Ok((Select::clone(select), name.clone())), Err)
-}
-
-/// Replaces each select item that is a key's alias with that key.
-fn resolve_aliases(select: &mut Select, aliases: &[Option<String>]) {
+/// Lets select items and partition keys name each other, and returns each key's alias.
+fn resolve_aliases(select: &mut Select, aliases: &[Option<String>], schema: &Schema) -> Vec<Option<String>> {
+    let mut aliases = aliases.to_vec();
     for item in &mut select.items {
         let name = column_name(&item.expr);
         if let Some(key) = aliases.iter().position(|alias| name.is_some() && alias.as_deref() == name) {
             item.expr = select.partition_by[key].clone();
         }
+    }
+    for (key, alias) in select.partition_by.iter_mut().zip(&mut aliases) {
+        let is_column = |name| schema.columns.iter().chain(&schema.tags).any(|column| column.name == name);
+        let name = column_name(key).filter(|&name| !is_column(name));
+        if let Some(item) = select.items.iter().find(|item| name.is_some() && item.alias.as_deref() == name) {
+            alias.get_or_insert_with(|| item.name.clone());
+            *key = item.expr.clone();
+        }
+    }
+    aliases
+}
+
+fn reads_rows(key: &Expr, schema: &Schema) -> bool {
+    key.any(&mut |node| column_name(node).is_some_and(|name| name != TABLE_NAME && schema.tag(name).is_none()))
+}
+
+/// Makes the first item the time by which results are stored, unless it is.
+fn put_key_first(select: &mut Select, windows: &Windows, schema: &Schema) {
+    let (first, own_name) = (&mut select.items[0], &schema.columns[0].name);
+    let key = match windows {
+        Windows::None if matches!(first.expr.kind, ExprKind::Star(_)) => return,
+        Windows::None if matches!(column_name(&first.expr), Some(TIME | "_c0")) => {
+            return first.name.clone_from(first.alias.as_ref().unwrap_or(own_name));
+        }
+        Windows::None => own_name.as_str(),
+        Windows::Instants { .. } => "_irowts",
+        Windows::Interval { .. } | Windows::Rows(_) => "_wstart",
+    };
+    if column_name(&first.expr) != Some(key) {
+        // An item of that name is the same one, selected further on.
+        let moved = select.items.iter().position(|item| item.name == key && column_name(&item.expr) == Some(key));
+        let item = moved.map_or_else(|| Expr::column(key).into(), |position| select.items.remove(position));
+        select.items.insert(0, item);
     }
 }
 
@@ -310,30 +294,4 @@ fn ticks(binder: &Binder, length: &Expr, precision: Option<Precision>) -> Result
     let ticks = binder.duration(length)?.ticks(precision.unwrap_or(binder.calendar.precision));
     let error = || binder.locate(length.span, error!(OUT_OF_RANGE, "a fixed length such as 10s is needed here"));
     ticks.filter(|&ticks| ticks >= 0).ok_or_else(error)
-}
-
-pub fn column_name(expr: &Expr) -> Option<&str> {
-    if let ExprKind::Column(column) = &expr.kind { Some(&column.name) } else { None }
-}
-
-fn node(kind: ExprKind) -> Expr {
-    Expr { kind, span: Span::default() }
-}
-
-pub fn time() -> Expr {
-    Expr::column(TIME)
-}
-
-pub fn time_within(range: TimeRange) -> Expr {
-    let [first, last] = [range.first, range.last].map(|time| node(ExprKind::Literal(Literal::Integer(time.into()))));
-    node(ExprKind::Between(Box::new([time(), first, last])))
-}
-
-fn table_among(names: &[String]) -> Expr {
-    let names = names.iter().map(|name| node(ExprKind::Literal(Literal::String(name.clone()))));
-    node(ExprKind::In(Box::new(Expr::column(TABLE_NAME)), names.collect()))
-}
-
-fn all_of(mut terms: Vec<Expr>) -> Expr {
-    if terms.len() == 1 { terms.remove(0) } else { node(ExprKind::And(terms)) }
 }

@@ -5,23 +5,24 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use futures_util::TryStreamExt;
 use futures_util::future::try_join_all;
 use jiff::tz::TimeZone;
 use tidemill_core::catalog::CatalogChange;
 use tidemill_core::catalog::stream::{Position, Progress, Stream, StreamChange};
 use tidemill_core::{Error, Result, TimeRange, bail};
 
-use super::lanes::{self, Waiting};
 use super::output::Output;
-use super::plan::{Plan, Windows, time};
+use super::plan::{Plan, Windows};
+use super::trails::{self, Trails};
 use super::{Changes, grid};
 use crate::access::Logins;
-use crate::ast::{Expr, Span, Statement, StreamStatement};
+use crate::ast::{Statement, StreamStatement};
 use crate::time::{Calendar, Zone};
 use crate::{Cluster, Session, parser};
 
-const CHECKPOINT_PERIOD_MS: u64 = 1000;
+/// A checkpoint changes the catalogue, so with many streams each makes fewer.
+const CHECKPOINT_PERIOD_MS_MIN: u64 = 1000;
+const CHECKPOINT_PERIOD_MS_A_STREAM: u64 = 20;
 
 pub struct Runner {
     cluster: Rc<dyn Cluster>,
@@ -32,8 +33,8 @@ pub struct Runner {
     progress: Progress,
     /// What the catalogue has, and since when.
     saved: (Progress, i64),
-    /// `None` before the first round, when any lane may have an open window.
-    waiting: Option<Waiting>,
+    /// `None` before the first round, and after one that failed.
+    trails: Option<Trails>,
     /// Since when some open window may have been out of date.
     unwritten_since_ms: Option<i64>,
 }
@@ -63,7 +64,7 @@ impl Runner {
     pub fn new(cluster: Rc<dyn Cluster>, logins: Rc<Logins>, stream: Arc<Stream>) -> Self {
         let (progress, now_ms) = (stream.progress.clone(), cluster.now_nanos() / 1_000_000);
         let saved = (progress.clone(), 0);
-        Self { cluster, logins, stream, plan: None, progress, saved, waiting: None, unwritten_since_ms: Some(now_ms) }
+        Self { cluster, logins, stream, plan: None, progress, saved, trails: None, unwritten_since_ms: Some(now_ms) }
     }
 
     /// Brings the target up to date with the logs as they are now.
@@ -71,11 +72,11 @@ impl Runner {
         let (plan, now_ms) = (self.plan().await?, self.now_ms());
         let mut progress = Progress { failure: None, ..self.progress.clone() };
         let output = Output::new(&plan, &self.stream)?;
-        let mut touches = self.read_logs(&plan, &mut progress).await?;
+        let touches = self.read_logs(&plan, &mut progress).await?;
         let mut newest = progress.positions.iter().filter_map(|position| position.newest).max();
         if plan.timing.is_forced {
             let now = plan.database.options.precision.ticks_from_nanos(self.cluster.now_nanos());
-            (newest, touches) = (Some(now), Vec::new());
+            newest = Some(now);
             progress.origin.get_or_insert(now);
         }
         let (Some(origin), Some(newest)) = (progress.origin, newest) else {
@@ -85,14 +86,14 @@ impl Runner {
         let since_ms = self.unwritten_since_ms.or((!touches.is_empty()).then_some(now_ms));
         let is_overdue = since_ms.zip(plan.timing.delay_ms).is_some_and(|(since, delay)| now_ms - since >= delay);
         let (closed_before, frontier) = (progress.frontier, newest.saturating_sub(plan.timing.watermark_ticks));
+        // The wall clock's frontier moves in steps, so that there is no progress to record in between.
+        let frontier = if plan.timing.is_forced { plan.windows.last_close(frontier) } else { frontier };
         let frontier = frontier.max(closed_before.unwrap_or(i64::MIN));
         let span = TimeRange::new(origin.max(plan.live_range().first), newest);
         let round = Round { touches, span, closed_before, frontier, is_overdue };
-        match plan.windows {
-            Windows::Rows(cut) => {
-                self.waiting = Some(lanes::update(&output, cut, &round, self.waiting.as_ref()).await?)
-            }
-            Windows::None | Windows::Interval { .. } => grid::update(&output, &round).await?,
+        match &plan.windows {
+            Windows::Rows(cut) => self.trails = Some(trails::update(&output, cut, &round, self.trails.take()).await?),
+            _ => grid::update(&output, &round).await?,
         }
         self.progress = Progress { frontier: Some(frontier), ..progress };
         self.unwritten_since_ms = since_ms.filter(|_| !is_overdue);
@@ -107,7 +108,9 @@ impl Runner {
 
     /// Records the progress in the catalogue, if there is some and the last time was long enough ago.
     pub async fn checkpoint(&mut self) -> Result<()> {
-        if self.progress == self.saved.0 || self.now_ms().abs_diff(self.saved.1) < CHECKPOINT_PERIOD_MS {
+        let period_ms = CHECKPOINT_PERIOD_MS_A_STREAM * self.cluster.catalog().streams().count() as u64;
+        let is_early = self.now_ms().abs_diff(self.saved.1) < period_ms.max(CHECKPOINT_PERIOD_MS_MIN);
+        if is_early || self.progress == self.saved.0 {
             return Ok(());
         }
         let (id, epoch, progress) = (self.stream.id, self.stream.epoch, self.progress.clone());
@@ -143,39 +146,35 @@ impl Runner {
 
     /// Moves the positions and the origin.
     async fn read_logs(&self, plan: &Plan, progress: &mut Progress) -> Result<Vec<Touch>> {
-        let read =
-            |position: &Position| self.cluster.changes(position.vgroup, Some(position.read), plan.watched.clone());
-        let all = try_join_all(progress.positions.iter().map(read)).await?;
-        let is_unknown = std::mem::take(&mut progress.owes_history) || all.iter().any(|changes| changes.is_lost);
-        let stored = if is_unknown && !plan.timing.is_forced { stored_span(plan).await? } else { TimeRange::EMPTY };
-        let (mut touches, mut written_anywhere) = (Vec::new(), stored);
-        for (position, Changes { last, is_lost, written, tables }) in progress.positions.iter_mut().zip(all) {
+        let (before, is_forced) = (std::mem::take(&mut progress.positions), plan.timing.is_forced);
+        let read = async |vgroup| {
+            let known = before.iter().find(|position| position.vgroup == vgroup);
+            let after = known.map(|position| position.read).filter(|_| !is_forced);
+            let changes = self.cluster.changes(vgroup, after, plan.watched.clone()).await?;
+            // A vgroup that is new to the stream has rows that were never in its log.
+            let newest = known.map_or(before.iter().map(|it| it.newest).min().flatten(), |position| position.newest);
+            let is_lost = changes.is_lost || (known.is_none() && !is_forced);
+            Result::<_>::Ok((Position { vgroup, read: changes.last, newest }, Changes { is_lost, ..changes }))
+        };
+        let all = try_join_all(plan.database.vgroup_ids().map(&read)).await?;
+        let owes_history = std::mem::take(&mut progress.owes_history);
+        let is_unknown = owes_history || all.iter().any(|(_, changes)| changes.is_lost);
+        let stored = if is_unknown { plan.stored_span().await? } else { TimeRange::EMPTY };
+        let mut touches = Vec::new();
+        for (mut position, Changes { is_lost, written, tables, .. }) in all {
             // Each vgroup judges lateness by its own rows, so that none suffers from another's being read first.
             let newest = position.newest.filter(|_| plan.timing.ignores_expired);
             let expired_before = newest.map_or(i64::MIN, |newest| newest.saturating_sub(plan.timing.watermark_ticks));
             touches.extend(tables.into_iter().map(|(table, range)| Touch { table, range, expired_before }));
-            if is_lost || (is_unknown && progress.frontier.is_none()) {
-                touches.push(Touch { table: None, range: TimeRange::ALL, expired_before });
+            let is_unread = is_lost || owes_history;
+            touches.extend(is_unread.then_some(Touch { table: None, range: TimeRange::ALL, expired_before }));
+            let written = if is_unread { written.hull(stored) } else { written };
+            if !written.is_empty() {
+                position.newest = position.newest.max(Some(written.last));
+                progress.origin = Some(written.first.max(expired_before).min(progress.origin.unwrap_or(i64::MAX)));
             }
-            let written = written.hull(stored);
-            position.read = last;
-            position.newest = position.newest.max((!written.is_empty()).then_some(written.last));
-            written_anywhere = written_anywhere.hull(written);
-        }
-        if !written_anywhere.is_empty() && !plan.timing.is_forced {
-            progress.origin = Some(progress.origin.unwrap_or(i64::MAX).min(written_anywhere.first));
+            progress.positions.push(position);
         }
         Ok(touches)
     }
-}
-
-async fn stored_span(plan: &Plan) -> Result<TimeRange> {
-    let items = ["first", "last"].map(|name| Expr::call(name, vec![time()], Span::default()));
-    let (mut batches, mut span) = (plan.survey(items.into(), false).await?.batches, TimeRange::EMPTY);
-    while let Some(batch) = batches.try_next().await? {
-        if batch.rows > 0 && batch.columns[0].is_valid(0) {
-            span = TimeRange::new(batch.columns[0].ints()[0], batch.columns[1].ints()[0]);
-        }
-    }
-    Ok(span)
 }

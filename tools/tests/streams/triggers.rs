@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use crate::support::{Server, wait_until};
-use crate::{await_answer, insert, prepare, settle};
+use crate::support::Server;
+use crate::{EPOCH, await_answer, insert, prepare, settle};
 
 fn create(server: &Server, name: &str, options: &str, window: &str) {
     let query = format!("SELECT _wstart, sum(v) x FROM m PARTITION BY tbname {window}");
@@ -21,8 +21,11 @@ fn the_trigger_and_the_watermark_decide_what_is_written() {
         ("patient", "WATERMARK 5s", "INTERVAL(10s)", json!([]), json!([[19], [4]])),
         ("reworking", "IGNORE EXPIRED 0", "INTERVAL(10s)", json!([[3]]), json!([[19], [4]])),
         ("history", "FILL_HISTORY 1", "INTERVAL(10s)", json!([[1000], [3]]), json!([[1000], [3], [4]])),
-        ("sessions", "", "SESSION(ts, 5s)", json!([[3]]), json!([[19], [4]])),
-        ("counts", "", "COUNT_WINDOW(2)", json!([[3]]), json!([[3], [20]])),
+        ("sessions", "", "SESSION(ts, 5s)", json!([[3]]), json!([[3], [4]])),
+        ("counts", "", "COUNT_WINDOW(2)", json!([[3]]), json!([[3], [12]])),
+        ("continuous", "TRIGGER CONTINUOUS_WINDOW_CLOSE", "INTERVAL(10s)", json!([[3]]), json!([[19], [4]])),
+        ("states", "", "STATE_WINDOW(CAST(v / 4 AS INT)) HAVING x < 4", json!([[3]]), json!([[3]])),
+        ("filled", "", "INTERVAL(4s) FILL(VALUE, 0)", json!([[3]]), json!([[3], [0], [0], [4]])),
     ];
     streams.iter().for_each(|(name, options, window, ..)| create(&server, name, options, window));
     create(&server, "delayed", "TRIGGER MAX_DELAY 5s", "INTERVAL(1h)");
@@ -40,16 +43,54 @@ fn the_trigger_and_the_watermark_decide_what_is_written() {
 }
 
 #[test]
+fn a_session_ends_after_its_gap_and_is_written_whole_however_it_grew() {
+    let server = Server::start();
+    prepare(&server, "");
+    let query = "SELECT _wend e, _wduration d, count(*) n FROM m PARTITION BY tbname SESSION(ts, 5s)";
+    server.sql_in("d", &format!("CREATE STREAM s INTO o AS {query}"));
+    for second in [0, 5, 8] {
+        insert(&server, 0, &[(second, 1)]);
+        settle(&server);
+        assert_eq!(server.sql("SELECT n FROM d.o"), json!([]));
+    }
+    insert(&server, 1, &[(14, 1)]);
+    let times =
+        format!("SELECT CAST(_wstart AS BIGINT) - {EPOCH} = 0, CAST(e AS BIGINT) - {EPOCH} = 13000, d, n FROM o");
+    await_answer(&server, &times, &json!([[true, true, 13_000, 3]]));
+}
+
+#[test]
 fn the_wall_clock_closes_forced_windows() {
     let server = Server::start();
     prepare(&server, "");
-    create(&server, "forced", "TRIGGER FORCE_WINDOW_CLOSE", "INTERVAL(1s)");
-    server.sql("INSERT INTO d.t0 USING d.m TAGS (0) VALUES (NOW + 1h, 1)");
-    wait_until("a window to close", || {
-        server.sql("INSERT INTO d.t0 VALUES (NOW + 1s, 5)");
-        server.sql("SELECT x FROM d.forced") != json!([])
-    });
-    assert_eq!(server.sql("SELECT x FROM d.forced WHERE _rowts > NOW OR x % 5 <> 0"), json!([]));
+    server.sql("INSERT INTO d.t1 USING d.m TAGS (1) VALUES (NOW - 1h, 7)");
+    for (name, query) in [
+        ("sums", "sum(v) x FROM m PARTITION BY tbname INTERVAL(1s)"),
+        ("carried", "max(v) x FROM m PARTITION BY tbname INTERVAL(1s) FILL(PREV)"),
+        ("weighted", "twa(v) x, elapsed(ts) e FROM t1 INTERVAL(1s)"),
+        ("sampled", "_irowts, _isfilled f, interp(v) x FROM t1 EVERY(1s) FILL(PREV)"),
+    ] {
+        server.sql_in("d", &format!("CREATE STREAM {name} TRIGGER FORCE_WINDOW_CLOSE INTO {name} AS SELECT {query}"));
+    }
+    await_answer(&server, "SELECT DISTINCT f, x FROM sampled", &json!([[true, 7]]));
+
+    // The rows lie ahead of the clock, so that none is late.
+    let now_ms = server.count("SELECT CAST(NOW AS BIGINT)") / 1000 * 1000;
+    let rows = |values: &[u64]| {
+        String::from_iter(values.iter().zip(0..).map(|(v, s)| format!("({}, {v})", now_ms + 2500 + s * 1000)))
+    };
+    server.sql(&format!("INSERT INTO d.t0 USING d.m TAGS (0) VALUES {} (NOW + 1h, 1)", rows(&[5])));
+    server.sql(&format!("INSERT INTO d.t1 VALUES {}", rows(&[2, 2, 2])));
+    let middle = now_ms + 3000;
+    await_answer(
+        &server,
+        &format!("SELECT x = 2, e = 1000 FROM weighted WHERE _rowts = {middle}"),
+        &json!([[true, true]]),
+    );
+    await_answer(&server, &format!("SELECT x FROM sampled WHERE _rowts = {middle}"), &json!([[2]]));
+    await_answer(&server, &format!("SELECT x FROM carried WHERE _rowts = {middle} ORDER BY x"), &json!([[2], [5]]));
+    await_answer(&server, &format!("SELECT x FROM sums WHERE _rowts <= {middle} ORDER BY x"), &json!([[2], [2], [5]]));
+    assert_eq!(server.sql("SELECT x FROM d.carried WHERE _rowts > NOW"), json!([]));
 }
 
 #[test]

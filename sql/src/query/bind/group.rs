@@ -118,7 +118,8 @@ pub fn plan(
     mut window: Option<BoundWindow>,
     listed_terms: usize,
 ) -> Result<Shaped> {
-    let (binder, range, has_keys) = (select.binder, select.relation.time_range(), !select.keys.is_empty());
+    let (binder, streamed, has_keys) = (select.binder, select.ast.streamed.as_ref(), !select.keys.is_empty());
+    let range = streamed.map_or_else(|| select.relation.time_range(), |streamed| streamed.filled);
     let fill = select.ast.fill.as_ref().filter(|fill| fill.mode != FillMode::None);
     let driving = match &select.relation.rows {
         Rows::Joined(joined) if !has_keys && window.is_none() => joined.driving_rows(),
@@ -199,8 +200,9 @@ pub fn plan(
     let timeline = edge(Output::WindowStart).or_else(|| edge(Output::WindowEnd));
     let timeline = timeline.map(|column| Timeline { column, may_be_null: false, second_key: None, order });
     if let (Some(ast), Some(Window::Interval(windows))) = (fill, window) {
-        (width, partition) =
-            Filler { ast, windows, range, outputs: &outputs, partition, binder }.apply(&mut plan, clauses)?;
+        let filler =
+            Filler { ast, windows, range, keeps_nulls: streamed.is_some(), outputs: &outputs, partition, binder };
+        (width, partition) = filler.apply(&mut plan, clauses)?;
     }
 
     Ok(Shaped { plan, width, partition: partition.filter(|_| has_keys), timeline })

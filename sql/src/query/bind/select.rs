@@ -1,6 +1,6 @@
 //! One SELECT: binds its clauses, and hands them to the kind of query that they make.
 
-use tidemill_core::{Field, Result, bail, limits};
+use tidemill_core::{DataType, Field, Result, bail, limits};
 
 use super::finish::{Clauses, Shaped};
 use super::input::Input;
@@ -8,7 +8,7 @@ use super::relation::Relation;
 use super::terms::{Item, Term, Terms};
 use super::{Columns, Context, Direction, Planned, group, interp, rewrite, window};
 use crate::ast;
-use crate::expr::{Binder, Expr};
+use crate::expr::{Binder, Expr, Op};
 use crate::query::function::Series;
 use crate::query::scan::{Access, ScanField};
 use crate::query::stage::{SeriesCalls, Stage};
@@ -42,6 +42,7 @@ pub fn plan(context: Context<'_>, query: &ast::Query, ast: &ast::Select, mut rel
     if let Some(filter) = &ast.filter {
         relation.filters = Terms::new(binder, &relation).row_condition(filter, "WHERE")?.conjuncts();
     }
+    relation.filters.extend(lane_condition(ast, binder, &relation)?);
     let mut terms = Terms::new(binder, &relation);
     (terms.has_window, terms.has_range) = (ast.window.is_some(), ast.range.is_some());
     terms.time_range = Some(relation.time_range());
@@ -58,8 +59,13 @@ pub fn plan(context: Context<'_>, query: &ast::Query, ast: &ast::Select, mut rel
         }
     }
     let listed_terms = terms.list.len();
-    let window = ast.window.as_ref().map(|window| window::bind(window, &mut terms, &relation, binder)).transpose()?;
-    let having = ast.having.as_ref().map(|having| terms.having(having, &items)).transpose()?;
+    let is_streamed = ast.streamed.is_some();
+    let window = ast.window.as_ref().map(|window| window::bind(window, is_streamed, &mut terms, &relation, binder));
+    let window = window.transpose()?;
+    let mut having = ast.having.as_ref().map(|having| terms.having(having, &items)).transpose()?;
+    if is_streamed && !matches!(ast.window, None | Some(ast::Window::Interval(_))) {
+        items.extend(having.take().map(|expr| Item { name: String::new(), expr }));
+    }
     let order = query.order_by.iter().map(|key| terms.sort_key(&key.expr, &items)).collect::<Result<_>>()?;
     check_width(terms.list.len())?;
     if query.slimit.is_some() && keys.0.is_empty() {
@@ -94,6 +100,16 @@ pub fn plan(context: Context<'_>, query: &ast::Query, ast: &ast::Select, mut rel
         ),
     };
     clauses.finish(shaped, fields, precision)
+}
+
+fn lane_condition(ast: &ast::Select, binder: &Binder, relation: &Relation) -> Result<Option<Expr>> {
+    let Some(streamed) = ast.streamed.as_ref().filter(|streamed| !streamed.lane_keys.is_empty()) else {
+        return Ok(None);
+    };
+    let mut terms = Terms::new(binder, relation);
+    let keys = streamed.lane_keys.iter().map(|key| terms.row_expr(key, "PARTITION BY"));
+    let args = relation.time().map(Ok).into_iter().chain(keys).collect::<Result<_>>()?;
+    Ok(Some(Expr { op: Op::InLane(streamed.lanes.clone()), args, data_type: DataType::Bool }))
 }
 
 /// A query that gives a row for each row that it reads.

@@ -68,7 +68,13 @@ pub fn fixed_length(binder: &Binder, expr: &ast::Expr, least: i64) -> Result<i64
     }
 }
 
-pub fn bind(window: &ast::Window, terms: &mut Terms<'_>, relation: &Relation, binder: &Binder) -> Result<BoundWindow> {
+pub fn bind(
+    window: &ast::Window,
+    is_streamed: bool,
+    terms: &mut Terms<'_>,
+    relation: &Relation,
+    binder: &Binder,
+) -> Result<BoundWindow> {
     let at_least =
         |true_for: &Option<ast::Expr>| true_for.as_ref().map_or(Ok(0), |length| fixed_length(binder, length, 0));
     let (mut exprs, mut filter) = (Vec::new(), None);
@@ -78,7 +84,7 @@ pub fn bind(window: &ast::Window, terms: &mut Terms<'_>, relation: &Relation, bi
             if Some(terms.row_expr(column, "SESSION")?) != relation.time() {
                 return Err(invalid(binder, column.span, "SESSION's first argument must be the key timestamp"));
             }
-            Window::Session { gap_ticks: fixed_length(binder, gap, 1)? }
+            Window::Session { gap_ticks: fixed_length(binder, gap, 1)?, ends_after_gap: is_streamed }
         }
         ast::Window::State { state, true_for } => {
             exprs.push(terms.row_expr(state, "STATE_WINDOW")?);
@@ -182,6 +188,7 @@ pub struct Filler<'a> {
     pub ast: &'a ast::Fill,
     pub windows: Windows,
     pub range: TimeRange,
+    pub keeps_nulls: bool,
     pub outputs: &'a [Output],
     pub partition: Option<usize>,
     pub binder: &'a Binder,
@@ -243,6 +250,7 @@ impl Filler<'_> {
             windows: self.windows,
             range: self.range,
             filling,
+            keeps_nulls: self.keeps_nulls,
             filled,
             partition,
             forced,

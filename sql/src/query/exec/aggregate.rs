@@ -391,7 +391,7 @@ impl Results {
                 let bounds = grid.bounds(self.groups.slots.groups[slot as usize].window);
                 (bounds.start, bounds.end)
             }
-            Windowing::Cutter(cutter) => (cutter.span(slot).first, cutter.span(slot).last),
+            Windowing::Cutter(cutter) => cutter.edges(slot),
             Windowing::None => unreachable!("only windows have edges"),
         }
     }

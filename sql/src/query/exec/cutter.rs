@@ -60,8 +60,16 @@ impl Cutter {
         Self { window, spans: Vec::new(), partition: None, open: VecDeque::new(), state: None, rows_seen: 0 }
     }
 
-    pub fn span(&self, slot: u32) -> TimeRange {
+    fn span(&self, slot: u32) -> TimeRange {
         self.spans[slot as usize].0
+    }
+
+    pub fn edges(&self, slot: u32) -> (i64, i64) {
+        let TimeRange { first, last } = self.span(slot);
+        match self.window {
+            Window::Session { gap_ticks, ends_after_gap: true } => (first, last.saturating_add(gap_ticks)),
+            _ => (first, last),
+        }
     }
 
     pub fn keeps(&self, slot: u32) -> bool {
@@ -93,7 +101,7 @@ impl Cutter {
         }
         let cut = &mut Cut { partition, times, groups, first_run: runs.len(), runs };
         match self.window {
-            Window::Session { gap_ticks } => self.sessions(cut, rows, gap_ticks),
+            Window::Session { gap_ticks, .. } => self.sessions(cut, rows, gap_ticks),
             Window::State { state, .. } => self.states(cut, rows, &batch.columns[state]),
             Window::Event { start, end, .. } => self.events(cut, rows, &batch.columns[start], &batch.columns[end]),
             Window::Count { rows: size, step } => self.counts(cut, rows, size, step),

@@ -236,6 +236,7 @@ impl Resampler for Filler {
                 let mut known = NO_ROW;
                 let carry = |source: &mut u32| if *source == NO_ROW { *source = known } else { known = *source };
                 match self.spec.filling {
+                    _ if self.spec.keeps_nulls => {}
                     Filling::Previous => sources[run.clone()].iter_mut().for_each(carry),
                     Filling::Next => sources[run.clone()].iter_mut().rev().for_each(carry),
                     _ => {}

@@ -16,7 +16,7 @@ use tidemill_core::{Batch, Column, Physical, Result, TableId, TimeRange, Value, 
 use super::cutoff::Leaders;
 use super::streaming::{placeholder, project};
 use crate::ast::CompareOp;
-use crate::expr::{Expr, Op};
+use crate::expr::{Expr, LaneRanges, Op};
 use crate::query::rows::{column_of, keep, positions};
 use crate::query::scan::{Scan, ScanField, TIME_FIELD};
 use crate::{BlockCursor, Edges, Vnode};
@@ -84,6 +84,8 @@ pub struct Scanner {
     /// For each field that is stored, its position in `spec`.
     stored: Vec<Option<usize>>,
     table_filter: Option<Expr>,
+    /// A stream's ranges of time, where each lane is made of whole tables, and the keys of the lanes.
+    lanes: Option<(LaneRanges, Vec<Expr>)>,
     filter: Option<Expr>,
     tests: Vec<BlockTest>,
     filter_fields: Vec<usize>,
@@ -100,6 +102,8 @@ pub struct Scanner {
     ids: Vec<TableId>,
     tables: Batch,
     pub keys: Vec<Column>,
+    /// With `lanes`, the range of each.
+    ranges: Vec<TimeRange>,
     /// The position of the next table in hand.
     next: usize,
     cursor: Option<Box<dyn BlockCursor>>,
@@ -112,6 +116,15 @@ fn fields_of(exprs: &[Expr]) -> Vec<usize> {
     fields
 }
 
+/// Takes a condition on lanes out of the filter, if it can be met by narrowing each table's range instead.
+fn take_lanes(scan: &mut Scan) -> Option<(LaneRanges, Vec<Expr>)> {
+    let is_of_tables =
+        |term: &Expr| matches!(term.op, Op::InLane(_)) && term.args[1..].iter().all(|key| scan.is_per_table(key));
+    let position = scan.filter.iter().position(is_of_tables)?;
+    let Expr { op, mut args, .. } = scan.filter.remove(position);
+    if let Op::InLane(ranges) = op { Some((ranges, args.split_off(1))) } else { None }
+}
+
 impl Scanner {
     pub fn new(mut scan: Scan, key_count: usize, vnode: Rc<dyn Vnode>) -> Self {
         let mut columns = Vec::new();
@@ -122,6 +135,7 @@ impl Scanner {
         };
         let stored: Vec<_> = scan.fields.iter().map(position).collect();
         Self {
+            lanes: take_lanes(&mut scan),
             spec: Rc::new(ScanSpec { columns, range: scan.range, descending: scan.descending }),
             tests: scan.filter.iter().filter_map(BlockTest::of).filter(|test| stored[test.field].is_some()).collect(),
             filter_fields: fields_of(&scan.filter),
@@ -135,6 +149,7 @@ impl Scanner {
             ids: Vec::new(),
             tables: Batch::default(),
             keys: Vec::new(),
+            ranges: Vec::new(),
             next: 0,
             cursor: None,
             scan,
@@ -169,6 +184,12 @@ impl Scanner {
         if let Some(filter) = &self.table_filter {
             let passing = filter.select(&self.describe(&found, &filter.columns()))?;
             found = passing.into_iter().map(|row| found[row as usize].clone()).collect();
+        }
+        if let Some((lanes, keys)) = &self.lanes {
+            let tables = self.describe(&found, &fields_of(keys));
+            let keys = keys.iter().map(|key| key.evaluate(&tables)).collect::<Result<Vec<_>>>()?;
+            let ranges = lanes.of_rows(&Vec::from_iter(keys.iter().map(AsRef::as_ref)), found.len());
+            (found, self.ranges) = found.into_iter().zip(ranges).filter(|(_, range)| !range.is_empty()).unzip();
         }
         let keys = &self.scan.outputs[..self.key_count];
         self.tables =
@@ -209,7 +230,9 @@ impl Scanner {
 
     /// Where wanted rows can still lie. A block may reach beyond it.
     pub fn range(&self) -> TimeRange {
-        self.leaders.as_ref().map_or(self.scan.range, |leaders| self.scan.range.intersection(leaders.range))
+        let of_lane = self.ranges.get(self.next.wrapping_sub(1)).copied();
+        let of_leaders = self.leaders.as_ref().map(|leaders| leaders.range);
+        of_lane.into_iter().chain(of_leaders).fold(self.scan.range, TimeRange::intersection)
     }
 
     /// The table's next block that may hold a wanted row.
