@@ -61,7 +61,7 @@ impl Group {
         // What is kept for readers may be a great deal, so it is looked through in the background.
         let unrecalled = (machine.retained_bytes() > 0).then_some(milestone.index);
         if unrecalled.is_some() {
-            log.discard_staged_history().await.ok();
+            log.adopt_history().await.ok();
         } else if !was_alone {
             extend_backwards(&mut stored, log.recover_retained(milestone.index, entry_of).await);
         }

@@ -4,6 +4,7 @@ use async_trait::async_trait;
 use rkyv::{Archive, Deserialize, Serialize};
 use tidemill_core::{DnodeId, Result, VgroupId};
 use tidemill_raft::{Body, LogIndex, Message, ReplicaId, Term};
+use tidemill_storage::log::HistoryPlace;
 
 use super::{Payload, Ticket};
 
@@ -78,8 +79,8 @@ pub struct Parcel {
     pub transfer: u64,
     /// Counts the transfer's parcels from 0.
     pub sequence: u64,
-    /// If the piece is of a file of the log: that file's first index, and where in it the piece lies.
-    pub history: Option<(tidemill_core::LogIndex, u64)>,
+    /// If the piece is of the log that is kept for readers.
+    pub history: Option<HistoryPlace>,
     /// In the last parcel, which has no piece.
     pub last: Option<Message>,
 }

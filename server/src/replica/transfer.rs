@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures_lite::FutureExt;
 use tidemill_core::{Code, Result, bail};
 use tidemill_raft::{Append, Body, Content, Keep, LogIndex, Message, ReplicaId, SnapshotTransfer};
+use tidemill_storage::log::HistoryPlace;
 
 use super::open::snapshot_of;
 use super::{Group, Import, Parcel, Payload, READ_BYTES, State, Ticket, dnode_of};
@@ -145,20 +146,32 @@ impl Group {
             self.send_piece(&mut parcel, piece, &mut pace).await?;
         }
         // Those who read the log may be further behind than the snapshot.
-        let has_readers = self.machine.retained_bytes() > 0;
-        for first in if has_readers { self.log.history(export.milestone().index).await? } else { Vec::new() } {
-            for offset in (0..).step_by(HISTORY_PIECE_BYTES) {
-                let piece = self.log.read_history(first, offset, HISTORY_PIECE_BYTES).await?;
-                let is_last = piece.len() < HISTORY_PIECE_BYTES;
-                parcel.history = Some((first, offset));
-                self.send_piece(&mut parcel, piece, &mut pace).await?;
-                if is_last {
-                    break;
-                }
-            }
+        if self.machine.retained_bytes() > 0 {
+            self.send_history(&mut parcel, export.milestone().index, &mut pace).await?;
         }
         self.site.network.deliver(Parcel { last: Some(message), ..parcel }, Vec::new()).await?;
         Ok(last)
+    }
+
+    async fn send_history(
+        &self,
+        parcel: &mut Parcel,
+        snapshot: tidemill_core::LogIndex,
+        pace: &mut Pace,
+    ) -> Result<()> {
+        for file in self.log.history(snapshot).await? {
+            let mut place = HistoryPlace { snapshot, file, offset: 0 };
+            while place.offset.is_multiple_of(HISTORY_PIECE_BYTES as u64) {
+                let piece = self.log.read_history(place, HISTORY_PIECE_BYTES).await?;
+                if piece.is_empty() {
+                    break;
+                }
+                parcel.history = Some(place);
+                place.offset += piece.len() as u64;
+                self.send_piece(parcel, piece, pace).await?;
+            }
+        }
+        Ok(())
     }
 
     async fn send_piece(&self, parcel: &mut Parcel, piece: Vec<u8>, pace: &mut Pace) -> Result<()> {
@@ -184,8 +197,8 @@ impl Group {
                 self.log.discard_staged_history().await?;
             }
             match parcel.history {
-                Some((first, offset)) if offset % HISTORY_PIECE_BYTES as u64 == 0 => {
-                    self.log.stage_history(first, offset, piece).await?
+                Some(place) if place.offset.is_multiple_of(HISTORY_PIECE_BYTES as u64) => {
+                    self.log.stage_history(place, piece).await?
                 }
                 Some(_) => bail!(BAD_MESSAGE, "a piece of the log is out of place"),
                 None => incoming.import.push(piece).await?,

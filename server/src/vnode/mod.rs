@@ -22,7 +22,7 @@ use tidemill_core::scan::VnodeStatus;
 use tidemill_core::{Result, SupertableId, VgroupId};
 use tidemill_storage::{Half, Store, log_folder};
 
-use crate::replica::{Attempt, Group, Setback, Site, Ticket, replica_id};
+use crate::replica::{Attempt, Group, Machine, Setback, Site, Ticket, replica_id};
 
 pub struct Vnode {
     site: Rc<Site>,

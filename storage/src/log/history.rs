@@ -11,8 +11,17 @@ use tidemill_core::{LogIndex, Result};
 use super::{Log, file_name, record, recovery};
 use crate::file::{Failed, Staged, if_present};
 
-/// Marks a file that has come with a snapshot which is yet to be installed.
+/// Ends the name of a file that has come with a snapshot which is yet to be installed. That snapshot's index precedes it.
 const STAGED: &str = ".history";
+
+/// Where some bytes lie in the history that goes with a snapshot.
+#[derive(Debug, Clone, Copy, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
+pub struct HistoryPlace {
+    pub snapshot: LogIndex,
+    /// The first index of the file.
+    pub file: LogIndex,
+    pub offset: u64,
+}
 
 impl Log {
     /// The first index of each file that holds entries up to `last`.
@@ -33,8 +42,8 @@ impl Log {
     }
 
     /// Empty at the file's end, and if it has been released meanwhile.
-    pub async fn read_history(&self, first: LogIndex, offset: u64, bytes: usize) -> Result<Vec<u8>> {
-        let path = self.folder.join(file_name(first));
+    pub async fn read_history(&self, HistoryPlace { file, offset, .. }: HistoryPlace, bytes: usize) -> Result<Vec<u8>> {
+        let path = self.folder.join(file_name(file));
         let Some(file) = if_present(self.disk.open(&path).await).or_cannot("open", &path)? else {
             return Ok(Vec::new());
         };
@@ -42,12 +51,17 @@ impl Log {
     }
 
     /// Stores what another log's [`Log::read_history`] gave. A file's pieces come in order.
-    pub async fn stage_history(&self, first: LogIndex, offset: u64, bytes: &[u8]) -> Result<()> {
-        let path = self.folder.join(file_name(first) + STAGED);
+    pub async fn stage_history(
+        &self,
+        HistoryPlace { snapshot, file, offset }: HistoryPlace,
+        bytes: &[u8],
+    ) -> Result<()> {
+        let path = self.folder.join(format!("{}.{snapshot}{STAGED}", file_name(file)));
         let file = if offset == 0 { self.disk.create(&path).await } else { self.disk.open(&path).await };
         let file = file.or_cannot("create", &path)?;
         file.write_at(offset, &[bytes]).await.or_cannot("write", &path)?;
-        file.sync().await.or_cannot("sync", &path)
+        file.sync().await.or_cannot("sync", &path)?;
+        self.sync_folder().await
     }
 
     pub async fn discard_staged_history(&self) -> Result<()> {
@@ -57,18 +71,24 @@ impl Log {
         Ok(())
     }
 
-    /// Puts the staged files in the place of its own, right after [`Log::skip_to`]. Whether there were any.
+    /// Puts the files that came with the snapshot at the log's end in the place of its own, and discards any others.
+    /// After a crash it goes on where it was. Whether there were any.
     pub async fn adopt_history(&self) -> Result<bool> {
         let (staged, last) = (self.staged_history().await?, self.last());
-        if staged.is_empty() {
-            return Ok(false);
+        let suffix = format!(".{last}{STAGED}");
+        let due: Vec<(&String, &str)> =
+            staged.iter().filter_map(|name| Some((name, name.strip_suffix(&suffix)?))).collect();
+        if due.is_empty() {
+            return if staged.is_empty() { Ok(false) } else { self.discard_staged_history().await.map(|()| false) };
         }
-        fence(&*self.disk, &self.folder, last).await?;
-        self.remove_files(&self.history(last).await?).await?;
-        self.sync_folder().await?;
-        for name in &staged {
-            let to = self.folder.join(name.trim_end_matches(STAGED));
-            self.disk.rename(&self.folder.join(name), &to).await.or_cannot("replace", &to)?;
+        let own = recovery::first_indexes(&*self.disk, &self.folder).await?;
+        if !own.contains(&last.next()) {
+            self.remove_files(&own).await?;
+            self.sync_folder().await?;
+            fence(&*self.disk, &self.folder, last).await?;
+        }
+        for (from, to) in due.into_iter().map(|(from, to)| (self.folder.join(from), self.folder.join(to))) {
+            self.disk.rename(&from, &to).await.or_cannot("replace", &to)?;
         }
         self.sync_folder().await.map(|()| true)
     }

@@ -20,6 +20,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 pub use content::{Ballot, Content, Members, Milestone};
+pub use history::HistoryPlace;
 use places::{Origin, Places};
 use record::{Record, Salt};
 pub(crate) use record::{file_name, intact_records};

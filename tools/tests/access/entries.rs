@@ -194,6 +194,8 @@ fn every_statement() {
         (Root, "REVOKE READ ON *.* FROM ada"),
         (Root, "DROP USER ada"),
         (Root, "BALANCE VGROUP LEADER"),
+        (Root, "BALANCE VGROUP"),
+        (Root, "SPLIT VGROUP 1"),
     ] {
         check(&server, sql, need, |login| http(&server, login, "POST", "/rest/sql", sql.as_bytes()));
     }
@@ -226,6 +228,7 @@ fn every_statement() {
         &format!("CREATE DNODE '127.0.0.1:{}'", server.line_port()),
         "DROP DNODE 1",
         "RESTORE DNODE 1",
+        "KILL TRANSACTION 1",
         "CREATE MNODE ON DNODE 1",
         "DROP MNODE ON DNODE 1",
         "REDISTRIBUTE VGROUP 1 DNODE 1",

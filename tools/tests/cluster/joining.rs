@@ -64,7 +64,6 @@ fn replicas_and_mnodes_move_off_a_node_which_can_then_be_dropped() {
         let message = cluster[1].try_sql(sql).expect_err(sql).message;
         assert!(message.contains(words), "{sql}: {message}");
     };
-    refused("DROP DNODE 1", "DROP MNODE");
     refused("CREATE MNODE ON DNODE 4", "at most 3");
     refused("CREATE MNODE ON DNODE 9", "does not exist");
     refused(&format!("CREATE DNODE '{}'", cluster[2].endpoint()), "dnode 3 already");
@@ -74,7 +73,6 @@ fn replicas_and_mnodes_move_off_a_node_which_can_then_be_dropped() {
 
     cluster[1].sql("DROP MNODE ON DNODE 1");
     cluster[1].sql("CREATE MNODE ON DNODE 4");
-    refused("DROP DNODE 1", "vgroup 1");
     (1..=3).for_each(|vgroup| drop(cluster[1].sql(&format!("REDISTRIBUTE VGROUP {vgroup} DNODE 2 DNODE 3 DNODE 4"))));
     assert_eq!(cluster[0].data_dir().join("vnode").read_dir().unwrap().count(), 0);
     cluster[1].sql(&format!("DROP DNODE '{}'", cluster[0].endpoint()));

@@ -6,6 +6,7 @@ pub mod support;
 mod clients;
 mod failures;
 mod formats;
+mod growing;
 mod joining;
 mod partition;
 mod rebuilding;

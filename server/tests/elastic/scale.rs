@@ -1,0 +1,69 @@
+//! A cluster with ten vgroups for each node doubles its nodes, and balances itself.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use tidemill_core::runtime::Clock;
+use tidemill_core::{DnodeId, Value};
+use tidemill_server::config::GivenPlacement;
+
+use crate::cluster::{Cluster, address_of};
+
+const VGROUPS_PER_NODE: usize = 10;
+const DATABASES: usize = 5;
+const REST_SECONDS: u64 = 2;
+
+/// To and from the mnode, which is on a node of its own.
+#[derive(Debug)]
+#[expect(dead_code, reason = "some figures are only printed")]
+pub struct Traffic {
+    pub resting_bytes_per_second: u64,
+    pub balancing_messages: u64,
+    balancing_bytes: u64,
+    balancing_ms: i64,
+}
+
+pub fn run(seed: u64, nodes: usize) -> Traffic {
+    let (cluster, mnode) = (Cluster::new(seed, GivenPlacement::default()), DnodeId::FOUNDER);
+    let (world, traffic) = (&cluster.world, &cluster.world.network.traffic);
+    world.network.tapped.set(Some(address_of(mnode)));
+    cluster.machines.borrow_mut().get_mut(&mnode).unwrap().config.placement.is_compute_only = true;
+    cluster.start(mnode);
+    world.run_until("the founder", || !cluster.running().is_empty());
+    let dnodes: Vec<DnodeId> = (0..nodes).map(|_| cluster.create_dnode()).collect();
+    let join = |dnodes: &[DnodeId]| {
+        dnodes.iter().for_each(|&dnode| cluster.start(dnode));
+        cluster.wait_for("nodes to join", || {
+            let catalog = cluster.catalog();
+            dnodes.iter().all(|dnode| catalog.nodes.dnodes[dnode].has_joined)
+        });
+    };
+    join(&dnodes[..nodes / 2]);
+    for database in 0..DATABASES {
+        cluster
+            .sql(&format!("CREATE DATABASE d{database} KEEP 36500 VGROUPS {}", nodes * VGROUPS_PER_NODE / DATABASES));
+    }
+    cluster.sql("CREATE STABLE d0.s (ts TIMESTAMP, v INT) TAGS (k INT)");
+    cluster.sql(&format!(
+        "INSERT INTO{}",
+        String::from_iter((0..500).map(|k| format!(" d0.t{k} USING d0.s TAGS ({k}) VALUES (1, 1)")))
+    ));
+    join(&dnodes[nodes / 2..]);
+
+    let began_ms = world.now_ms();
+    traffic.take();
+    cluster.sql("BALANCE VGROUP");
+    cluster.wait_for("the balance", || cluster.catalog().transactions.is_empty());
+    let ((balancing_messages, balancing_bytes), balancing_ms) = (traffic.take(), world.now_ms() - began_ms);
+    let mut held: BTreeMap<DnodeId, usize> = BTreeMap::new();
+    cluster.catalog().vgroups().for_each(|vgroup| *held.entry(vgroup.dnodes[0]).or_default() += 1);
+    assert_eq!(held, dnodes.iter().map(|&dnode| (dnode, VGROUPS_PER_NODE)).collect());
+
+    world.run_for(Duration::from_secs(1));
+    traffic.take();
+    world.run_for(Duration::from_secs(REST_SECONDS));
+    let resting_bytes_per_second = traffic.take().1 / REST_SECONDS;
+    assert_eq!(cluster.sql("SELECT count(*) FROM d0.s"), [[Value::Int(500)]]);
+    cluster.end();
+    Traffic { resting_bytes_per_second, balancing_messages, balancing_bytes, balancing_ms }
+}
