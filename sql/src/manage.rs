@@ -1,7 +1,7 @@
 //! Carries out the statements that manage nodes and placement.
 
 use futures_util::future::join_all;
-use tidemill_core::catalog::{CatalogChange, NodeChange, canonical_endpoint};
+use tidemill_core::catalog::{CatalogChange, Duty, NodeChange, Transaction, canonical_endpoint};
 use tidemill_core::scan::ReplicaRole;
 use tidemill_core::{Result, VgroupId, bail, error};
 
@@ -57,7 +57,8 @@ impl Session {
         let version = self.cluster.catalog().version;
         self.user.change_catalog(change).await?;
         let catalog = self.cluster.catalog();
-        let unfinished = catalog.transactions.iter().find(|it| it.id > version && it.is_long());
+        let has_work = |it: &Transaction| !matches!(it.duty, Duty::Drain(id) if catalog.groups_on(id).is_empty());
+        let unfinished = catalog.transactions.iter().find(|it| it.id > version && it.is_long() && has_work(it));
         warnings.extend(
             unfinished.map(|it| format!("replicas are still being copied; SHOW TRANSACTION {} follows that", it.id)),
         );

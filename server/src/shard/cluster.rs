@@ -112,7 +112,11 @@ impl Cluster for ShardCluster {
             other => return Err(other.unexpected()),
         };
         if self.catalog().version < edition.version {
-            self.0.call_here(Request::Node(OfNode::CatchUp(edition))).await.map_err(Setback::into_error)?;
+            let caught_up = self.0.call_here(Request::Node(OfNode::CatchUp(edition))).await;
+            // A node that has dropped itself is told nothing more.
+            if change != CatalogChange::Nodes(NodeChange::DropDnode(self.0.dnode())) {
+                caught_up.map_err(Setback::into_error)?;
+            }
         }
         Ok(())
     }

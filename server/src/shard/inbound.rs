@@ -22,6 +22,8 @@ use crate::request::{OfMnode, Reply, Request};
 
 /// How many batches of a query may be on their way.
 const CREDITS: u32 = 4;
+/// A node that has been dropped still gets its answers for this long, that to its own DROP DNODE among them.
+const FAREWELL_MS: u64 = 5000;
 
 struct Inbound {
     shard: Rc<Shard>,
@@ -82,10 +84,13 @@ impl Shard {
 
 impl Inbound {
     async fn run(self: Rc<Self>, greeting: Greeting) {
-        let dnode = greeting.card.dnode;
+        let (dnode, mut dropped_ms) = (greeting.card.dnode, None);
         let take = async |items| {
             if !self.shard.catalog().nodes.dnodes.contains_key(&dnode) {
-                bail!(NO_SUCH_DNODE, "it has been dropped");
+                let now_ms = self.shard.clock().now_ms();
+                if now_ms.abs_diff(*dropped_ms.get_or_insert(now_ms)) > FAREWELL_MS {
+                    bail!(NO_SUCH_DNODE, "it has been dropped");
+                }
             }
             self.take(items).await
         };

@@ -10,7 +10,7 @@ use futures_util::FutureExt;
 use tidemill_core::catalog::stream::{Stream, StreamChange};
 use tidemill_core::catalog::{CatalogChange, table_hash};
 use tidemill_core::runtime::{Queue, Task, spawn};
-use tidemill_core::{DnodeId, VgroupId, error};
+use tidemill_core::{Code, DnodeId, VgroupId, error};
 use tidemill_sql::Cluster;
 use tidemill_sql::access::Logins;
 use tidemill_sql::stream::Runner;
@@ -70,6 +70,8 @@ impl Shard {
             let outcome = AssertUnwindSafe(runner.round()).catch_unwind().await;
             let rest = match outcome.unwrap_or_else(|_| Err(error!(INTERNAL, "it met a bug; see the server's log"))) {
                 Ok(()) => Duration::from_millis(self.clock().now_ms().abs_diff(began_ms)).clamp(REST_MIN, REST_MAX),
+                // The split has given the stream a new runner, which is about to replace this one.
+                Err(cause) if cause.code == Code::VGROUP_SPLIT => REST_MAX,
                 Err(cause) => {
                     if runner.note_failure(&cause) {
                         tracing::warn!("stream {name:?} failed, and will try again: {:?}", cause.message);

@@ -77,6 +77,7 @@ pub fn run(seed: u64) -> Tally {
     let (clients, mut tally) = (Clients::start(&cluster), Tally::new());
 
     let steps = perform(&cluster, operation, None, &mut tally);
+    println!("{operation:?} with {replicas} replica(s): the longest write took {} ms", clients.longest_write_ms.get());
     if !needs_copies {
         assert!(clients.longest_write_ms.get() < WRITE_WAIT_MAX_MS, "a write took {:?} ms", clients.longest_write_ms);
         assert_eq!(clients.failures.get(), 0);
@@ -129,8 +130,7 @@ fn set_up(cluster: &Cluster, operation: Operation) -> Attempt {
     let vgroups: Vec<&Vgroup> = catalog.vgroups().collect();
     let Vgroup { id, dnodes, .. } = rng.borrow_mut().choice(vgroups).unwrap().clone();
     let strangers: Vec<DnodeId> = catalog.nodes.dnodes.keys().copied().filter(|it| !dnodes.contains(it)).collect();
-    let (stranger, holder) =
-        (rng.borrow_mut().choice(strangers).unwrap(), dnodes[rng.borrow_mut().usize(..dnodes.len())]);
+    let [stranger, holder] = [&strangers, &dnodes].map(|among| *rng.borrow_mut().choice(among).unwrap());
     let attempt = |sql: Option<String>, is_done: Box<dyn Fn(&Catalog) -> bool>| Attempt {
         sql,
         is_done,

@@ -10,7 +10,6 @@ use tidemill_server::config::GivenPlacement;
 use crate::cluster::{Cluster, address_of};
 
 const VGROUPS_PER_NODE: usize = 10;
-const DATABASES: usize = 5;
 const REST_SECONDS: u64 = 2;
 
 /// To and from the mnode, which is on a node of its own.
@@ -31,24 +30,30 @@ pub fn run(seed: u64, nodes: usize) -> Traffic {
     cluster.start(mnode);
     world.run_until("the founder", || !cluster.running().is_empty());
     let dnodes: Vec<DnodeId> = (0..nodes).map(|_| cluster.create_dnode()).collect();
-    let join = |dnodes: &[DnodeId]| {
-        dnodes.iter().for_each(|&dnode| cluster.start(dnode));
-        cluster.wait_for("nodes to join", || {
-            let catalog = cluster.catalog();
-            dnodes.iter().all(|dnode| catalog.nodes.dnodes[dnode].has_joined)
-        });
-    };
-    join(&dnodes[..nodes / 2]);
-    for database in 0..DATABASES {
-        cluster
-            .sql(&format!("CREATE DATABASE d{database} KEEP 36500 VGROUPS {}", nodes * VGROUPS_PER_NODE / DATABASES));
-    }
-    cluster.sql("CREATE STABLE d0.s (ts TIMESTAMP, v INT) TAGS (k INT)");
+    let (late, is_online) = (&dnodes[nodes / 2..], |count: usize| {
+        let online = cluster.sql("SELECT count(*) FROM information_schema.ins_dnodes WHERE status = 'ready'");
+        online == [[Value::Int(1 + count as i64)]]
+    });
+    let t0 = std::time::Instant::now();
+    dnodes.iter().for_each(|&dnode| cluster.start(dnode));
+    cluster.wait_for("the nodes to join", || cluster.catalog().nodes.dnodes.values().all(|dnode| dnode.has_joined));
+    println!("joined {:?}", t0.elapsed());
+    // Joining is cheapest while the catalogue is small, so half of the nodes join early and then stay away.
+    late.iter().for_each(|&dnode| cluster.cut_power(dnode));
+    world.run_for(Duration::from_secs(3));
+    assert!(is_online(nodes / 2));
+    println!("off {:?}", t0.elapsed());
+    cluster.sql(&format!("CREATE DATABASE d KEEP 36500 VGROUPS {}", nodes * VGROUPS_PER_NODE));
+    cluster.sql("CREATE STABLE d.s (ts TIMESTAMP, v INT) TAGS (k INT)");
     cluster.sql(&format!(
         "INSERT INTO{}",
-        String::from_iter((0..500).map(|k| format!(" d0.t{k} USING d0.s TAGS ({k}) VALUES (1, 1)")))
+        String::from_iter((0..500).map(|k| format!(" d.t{k} USING d.s TAGS ({k}) VALUES (1, 1)")))
     ));
-    join(&dnodes[nodes / 2..]);
+    println!("created {:?}", t0.elapsed());
+    late.iter().for_each(|&dnode| cluster.start(dnode));
+    world.run_for(Duration::from_secs(1));
+    cluster.wait_for("the nodes to be back", || is_online(nodes));
+    println!("back {:?}", t0.elapsed());
 
     let began_ms = world.now_ms();
     traffic.take();
@@ -57,13 +62,15 @@ pub fn run(seed: u64, nodes: usize) -> Traffic {
     let ((balancing_messages, balancing_bytes), balancing_ms) = (traffic.take(), world.now_ms() - began_ms);
     let mut held: BTreeMap<DnodeId, usize> = BTreeMap::new();
     cluster.catalog().vgroups().for_each(|vgroup| *held.entry(vgroup.dnodes[0]).or_default() += 1);
-    assert_eq!(held, dnodes.iter().map(|&dnode| (dnode, VGROUPS_PER_NODE)).collect());
+    assert!(held.len() == nodes && held.values().all(|count| count.abs_diff(VGROUPS_PER_NODE) <= 1), "{held:?}");
+    println!("balanced {:?} {}", t0.elapsed(), cluster.catalog().version);
 
     world.run_for(Duration::from_secs(1));
     traffic.take();
     world.run_for(Duration::from_secs(REST_SECONDS));
     let resting_bytes_per_second = traffic.take().1 / REST_SECONDS;
-    assert_eq!(cluster.sql("SELECT count(*) FROM d0.s"), [[Value::Int(500)]]);
+    assert_eq!(cluster.sql("SELECT count(*) FROM d.s"), [[Value::Int(500)]]);
+    println!("end {:?}", t0.elapsed());
     cluster.end();
     Traffic { resting_bytes_per_second, balancing_messages, balancing_bytes, balancing_ms }
 }

@@ -73,10 +73,10 @@ fn one_node_grows_to_four_splits_balances_and_drops_one_under_a_writer() {
 fn a_split_takes_consumers_streams_and_statements_along_and_gives_the_room_back() {
     const STEPS: u64 = 200;
     let mut server = Server::start_with(&Cluster::FLAGS);
-    server.sql("CREATE DATABASE d PRECISION 'ns' VGROUPS 1");
+    server.sql("CREATE DATABASE d PRECISION 'ns' KEEP 36500 VGROUPS 1");
     server.write("d", batch(0, 0));
     server.sql("CREATE TABLE d.notes (ts TIMESTAMP, n BIGINT)");
-    server.sql("CREATE TOPIC steps AS SELECT step * 100 + cast(substr(host, 2) AS INT) FROM d.m");
+    server.sql("CREATE TOPIC steps AS SELECT cast(step * 100 + cast(substr(host, 2) AS INT) AS BIGINT) FROM d.m");
     server.sql("CREATE TOPIC notes AS SELECT n FROM d.notes");
     server.sql("CREATE DATABASE e PRECISION 'ns' KEEP 36500");
     let window = "SELECT _wstart, count(*) n FROM d.m INTERVAL(10s)";
