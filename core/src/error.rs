@@ -105,6 +105,8 @@ impl Code {
     pub const NO_SUCH_TOPIC: Self = Self(0x03E1);
     pub const TOPIC_IN_USE: Self = Self(0x03EB);
     pub const GROUP_IN_USE: Self = Self(0x03EC);
+    pub const STREAM_EXISTS: Self = Self(0x03F0);
+    pub const NO_SUCH_STREAM: Self = Self(0x03F1);
     pub const TABLE_EXISTS: Self = Self(0x0603);
     pub const TIMESTAMP_OUT_OF_RANGE: Self = Self(0x060B);
     /// A table id that was dropped after the sender looked it up. Nothing was applied: look it up again.
@@ -139,12 +141,14 @@ impl Code {
     pub const KEY_NOT_TIMESTAMP: Self = Self(0x2641);
     pub const BAD_LENGTH: Self = Self(0x2642);
     pub const NOT_PERMITTED: Self = Self(0x2644);
+    pub const BAD_STREAM: Self = Self(0x2645);
     pub const PASSWORD_TOO_WEAK: Self = Self(0x2648);
     pub const BAD_ALTER: Self = Self(0x2649);
     pub const ONLY_WIDER: Self = Self(0x264B);
     pub const FUNCTION_MIX: Self = Self(0x264F);
     pub const VALUE_TOO_LONG: Self = Self(0x2653);
     pub const BAD_DELETE_RANGE: Self = Self(0x2655);
+    pub const STREAM_FUNCTION: Self = Self(0x265A);
     pub const ARGUMENT_COUNT: Self = Self(0x2801);
     pub const ARGUMENT_TYPE: Self = Self(0x2802);
     pub const ARGUMENT_VALUE: Self = Self(0x2803);

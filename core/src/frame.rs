@@ -39,6 +39,7 @@ pub enum Kind {
     ShardReply = 7,
     PeerHandshake = 8,
     PeerEnvelope = 9,
+    Task = 10,
 }
 
 /// A type that travels in frames.

@@ -13,11 +13,12 @@ use tidemill_core::frame::Frame;
 use tidemill_core::mutation::Mutation;
 use tidemill_core::runtime::Accepted;
 use tidemill_core::{Batch, Error, Result, VgroupId, error};
-use tidemill_sql::Fragment;
+use tidemill_sql::{Fragment, Task};
 
 use crate::front::Protocol;
 use crate::replica::{Attempt, Packet, Parcel, Setback};
 use crate::request::{Reply, Request};
+use crate::shard::Seat;
 
 const LETTERS_MAX: usize = 1024;
 
@@ -25,6 +26,7 @@ pub enum Letter {
     Call(Frame<Request>, ReplyTo),
     Mutate(VgroupId, Arc<Frame<Mutation>>, Attempt, ReplyTo),
     Query(VgroupId, Arc<Frame<Fragment>>, Reader, BatchesTo),
+    Task(Arc<Frame<Task>>, Seat, BatchesTo),
     /// From other nodes, each with its payloads.
     Packets(Vec<(Packet, Vec<AlignedVec>)>),
     Parcel(Box<Parcel>, AlignedVec, ReplyTo),
@@ -83,6 +85,8 @@ struct Mailbox {
     letters: Sender<Letter>,
     /// Read by the other cores when they accept a connection, to pass it to the core that has the fewest.
     connections: AtomicUsize,
+    /// The same for a qnode's tasks.
+    tasks: AtomicUsize,
 }
 
 /// Every core's mailbox.
@@ -91,7 +95,7 @@ pub struct Mailboxes(Arc<[Mailbox]>);
 
 impl Mailboxes {
     pub fn new(cores: usize) -> (Self, Vec<Receiver<Letter>>) {
-        let mailbox = |(letters, inbox)| (Mailbox { letters, connections: AtomicUsize::new(0) }, inbox);
+        let mailbox = |(letters, inbox)| (Mailbox { letters, connections: 0.into(), tasks: 0.into() }, inbox);
         let (mailboxes, inboxes): (Vec<Mailbox>, _) = (0..cores).map(|_| mailbox(flume::bounded(LETTERS_MAX))).unzip();
         (Self(mailboxes.into()), inboxes)
     }
@@ -107,6 +111,10 @@ impl Mailboxes {
 
     pub fn connections(&self, core: usize) -> &AtomicUsize {
         &self.0[core].connections
+    }
+
+    pub fn tasks(&self, core: usize) -> &AtomicUsize {
+        &self.0[core].tasks
     }
 
     pub async fn post(&self, core: usize, letter: Letter) -> Result<()> {

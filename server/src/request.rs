@@ -15,6 +15,7 @@ use tidemill_sql::{ClusterStatus, DnodeStatus, Maintenance, RunningQuery};
 
 use crate::peer::Card;
 use crate::replica::{Attempt, Setback};
+use crate::shard::QnodeLoad;
 
 #[derive(Debug, Clone, Archive, Serialize, Deserialize)]
 pub enum Request {
@@ -71,6 +72,7 @@ pub enum OfNode {
     Variables,
     /// Asks every core.
     Cores(OfCore),
+    QnodeLoad,
 }
 
 #[derive(Debug, Clone, Copy, Archive, Serialize, Deserialize)]
@@ -114,6 +116,7 @@ pub enum Reply {
     Log(Box<LogReply>),
     Groups(Box<GroupReply>),
     Changes(Box<Changes>),
+    QnodeLoad(QnodeLoad),
 }
 
 impl Message for Request {

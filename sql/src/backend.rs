@@ -16,9 +16,9 @@ use tidemill_core::scan::{
 use tidemill_core::table::TableMeta;
 use tidemill_core::{Batch, Column, DnodeId, LogIndex, Result, TableId, TimeRange, VgroupId};
 
-use crate::Fragment;
 use crate::stream::{Changes, Watched};
 use crate::topic::{GroupReply, GroupRequest, LogReply, LogRequest};
+use crate::{Fragment, Task};
 
 /// Batches that are computed as they are asked for. Dropping the stream cancels the work behind it.
 pub type BatchStream = LocalBoxStream<'static, Result<Batch>>;
@@ -80,6 +80,10 @@ pub trait Cluster {
     /// Runs [`crate::execute_fragment`] on the core that leads the vgroup. The work starts on the first poll and then keeps a
     /// few batches ahead of the reader.
     fn run_fragment(&self, vgroup: VgroupId, fragment: Frame<Fragment>) -> BatchStream;
+
+    /// Runs [`crate::execute_task`] on the qnode that is least busy, and returns once that has a first batch or has
+    /// ended. `None` if no qnode takes it.
+    async fn delegate(&self, task: &Task) -> Result<Option<(DnodeId, BatchStream)>>;
 
     /// The queries that all nodes are coordinating.
     async fn running_queries(&self) -> Result<Vec<RunningQuery>>;

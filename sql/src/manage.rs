@@ -26,6 +26,8 @@ impl Session {
             ClusterStatement::RestoreDnode(id) => NodeChange::RestoreDnode(id),
             ClusterStatement::CreateMnode(id) => NodeChange::CreateMnode(id),
             ClusterStatement::DropMnode(id) => NodeChange::DropMnode(id),
+            ClusterStatement::CreateQnode(id) => NodeChange::CreateQnode(id),
+            ClusterStatement::DropQnode(id) => NodeChange::DropQnode(id),
             ClusterStatement::Redistribute { vgroup, dnodes } => {
                 return self.move_replicas(CatalogChange::Redistribute { vgroup, dnodes }, warnings).await;
             }

@@ -127,6 +127,7 @@ pub enum Record {
     PutDnode { id: DnodeId, dnode: Dnode },
     DropDnode { id: DnodeId },
     SetMnodes { dnodes: Vec<DnodeId> },
+    SetQnode { id: DnodeId, created_ms: Option<i64> },
     Begin(Transaction),
     Decide { transaction: u64, stage: Stage },
     End { transaction: u64 },
@@ -210,7 +211,10 @@ impl Catalog {
                 let nodes = Arc::make_mut(&mut self.nodes);
                 nodes.dnodes.remove(&id);
                 nodes.snodes.remove(&id);
+                nodes.qnodes.remove(&id);
             }
+            Record::SetQnode { id, created_ms: Some(ms) } => _ = Arc::make_mut(&mut self.nodes).qnodes.insert(id, ms),
+            Record::SetQnode { id, created_ms: None } => _ = Arc::make_mut(&mut self.nodes).qnodes.remove(&id),
             Record::SetMnodes { dnodes } => Arc::make_mut(&mut self.nodes).mnodes = dnodes,
             Record::Begin(transaction) => self.open_transaction(transaction),
             Record::Decide { transaction, stage } => self.decide(transaction, stage),

@@ -20,6 +20,9 @@ pub struct Nodes {
     /// The dnodes that are to run streams, and since when.
     #[serde(default)]
     pub snodes: BTreeMap<DnodeId, i64>,
+    /// The dnodes that are to merge, sort and join for queries, and since when.
+    #[serde(default)]
+    pub qnodes: BTreeMap<DnodeId, i64>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -40,6 +43,7 @@ impl Default for Nodes {
             dnodes: [(DnodeId::FOUNDER, founder)].into(),
             mnodes: vec![DnodeId::FOUNDER],
             snodes: BTreeMap::new(),
+            qnodes: BTreeMap::new(),
         }
     }
 }
@@ -54,6 +58,8 @@ pub enum NodeChange {
     DropMnode(DnodeId),
     /// Notes where a node says that it listens.
     Locate(DnodeId, String),
+    CreateQnode(DnodeId),
+    DropQnode(DnodeId),
 }
 
 impl Nodes {
@@ -125,6 +131,14 @@ impl Catalog {
                     bail!(TOO_FEW_DNODES, "mnode {offline} is offline, so the rest would have no majority; start it");
                 }
                 Record::SetMnodes { dnodes }
+            }
+            NodeChange::CreateQnode(id) => match nodes.dnode(id).map(|_| nodes.qnodes.contains_key(&id))? {
+                true => bail!(INVALID_OPERATION, "dnode {id} is a qnode already"),
+                false => Record::SetQnode { id, created_ms: Some(now_ms) },
+            },
+            NodeChange::DropQnode(id) if nodes.qnodes.contains_key(&id) => Record::SetQnode { id, created_ms: None },
+            NodeChange::DropQnode(id) => {
+                bail!(INVALID_OPERATION, "dnode {id} is not a qnode; SHOW QNODES lists those that are")
             }
             NodeChange::Locate(id, endpoint) => {
                 let known = nodes.dnode(id)?;

@@ -208,7 +208,7 @@ impl Catalog {
     pub fn check_new_stream(&self, new: &StreamDefinition) -> Result<()> {
         check_name("stream", &new.name, limits::TABLE_NAME_BYTES_MAX)?;
         if self.stream_named(&new.name).is_some() {
-            bail!(INVALID_OPERATION, "stream `{}` exists already; add IF NOT EXISTS or choose another name", new.name);
+            bail!(STREAM_EXISTS, "stream `{}` exists already; add IF NOT EXISTS or choose another name", new.name);
         }
         if self.streams().count() >= STREAMS_MAX {
             bail!(OUT_OF_RANGE, "a cluster has at most {STREAMS_MAX} streams; DROP STREAM first");

@@ -35,6 +35,8 @@ counters! {
     FAILED_STATEMENTS: "statements_failed", "SQL statements that failed, timed out or were killed.";
     REFUSED_CONNECTIONS: "connections_refused", "Connections turned away: too many, not allowed, or failing TLS.";
     FORWARDED_WRITES: "forwarded_writes", "Changes to one vgroup that another node made for this one.";
+    QNODE_TASKS: "qnode_tasks", "Parts of queries that this node took on as a qnode.";
+    ENDED_QNODE_TASKS: "qnode_tasks_ended", "Those of them that have finished, failed or been cancelled.";
     FAILED_LOGINS: "logins_failed", "Passwords and tokens that were refused.";
 }
 

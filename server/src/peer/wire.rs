@@ -55,7 +55,7 @@ struct Attachment {
     checksum: u32,
 }
 
-/// The dialler sends the first seven, and the listener the rest.
+/// The dialler sends the first seven and the last, and the listener the rest.
 #[derive(Debug, Archive, Serialize, Deserialize)]
 pub enum Item {
     /// With its payloads attached.
@@ -100,13 +100,19 @@ pub enum Item {
         call: u64,
         reply: Reply,
     },
+    /// With a qnode's task attached.
+    Task {
+        call: u64,
+    },
 }
 
 impl Item {
     fn attachments(&self) -> usize {
         match self {
             Self::Packet(packet) => packet.payloads(),
-            Self::Mutate { .. } | Self::Query { .. } | Self::Parcel { .. } | Self::Batch { .. } => 1,
+            Self::Mutate { .. } | Self::Query { .. } | Self::Parcel { .. } | Self::Batch { .. } | Self::Task { .. } => {
+                1
+            }
             _ => 0,
         }
     }

@@ -16,7 +16,9 @@ use tidemill_core::table::TableMeta;
 use tidemill_core::{DnodeId, LogIndex, Result, TableId, VgroupId, bail};
 use tidemill_sql::stream::{Changes, Watched};
 use tidemill_sql::topic::{GroupReply, GroupRequest, LogReply, LogRequest};
-use tidemill_sql::{BatchStream, Cluster, ClusterStatus, DnodeStatus, Fragment, Maintenance, NodeInfo, RunningQuery};
+use tidemill_sql::{
+    BatchStream, Cluster, ClusterStatus, DnodeStatus, Fragment, Maintenance, NodeInfo, RunningQuery, Task,
+};
 
 use super::{PATIENCE, Shard};
 use crate::replica::{Setback, TICK};
@@ -226,6 +228,10 @@ impl Cluster for ShardCluster {
 
     fn run_fragment(&self, vgroup: VgroupId, fragment: Frame<Fragment>) -> BatchStream {
         self.0.clone().query(vgroup, fragment)
+    }
+
+    async fn delegate(&self, task: &Task) -> Result<Option<(DnodeId, BatchStream)>> {
+        self.0.delegate(task).await
     }
 
     async fn running_queries(&self) -> Result<Vec<RunningQuery>> {

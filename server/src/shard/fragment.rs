@@ -27,7 +27,7 @@ use crate::replica::Setback;
 use crate::vnode::Vnode;
 
 /// How far a fragment may run ahead of its reader.
-const BATCHES_AHEAD: usize = 2;
+pub(super) const BATCHES_AHEAD: usize = 2;
 
 /// A fragment that is running. Dropping this cancels it.
 pub(super) enum Results {
@@ -186,7 +186,7 @@ impl Shard {
     }
 }
 
-fn frame_of(batch: &Batch) -> Frame<Batch> {
+pub(super) fn frame_of(batch: &Batch) -> Frame<Batch> {
     let headers_bytes = 64 * (batch.columns.len() + 1);
     Frame::with_capacity(batch, batch.size_bytes() + headers_bytes)
 }

@@ -11,11 +11,11 @@ use rkyv::util::AlignedVec;
 use tidemill_core::frame::{Frame, HEADER_BYTES};
 use tidemill_core::runtime::{Queue, Signal, Socket, spawn};
 use tidemill_core::{Code, Result, VgroupId, bail};
-use tidemill_sql::Fragment;
 
 use super::Shard;
+use super::fragment::Results;
 use super::router::PATIENCE;
-use crate::mailbox::{Delivery, Letter, Reader};
+use crate::mailbox::{Delivery, Letter};
 use crate::peer::{Admission, Greeting, Item, Outbox, Visitor, converse};
 use crate::replica::Setback;
 use crate::request::{OfMnode, Reply, Request};
@@ -115,7 +115,13 @@ impl Inbound {
                 Item::Query { call, vgroup, reader } => {
                     let fragment = Arc::new(Frame::verify(attached.remove(0))?);
                     self.serve(call, async move |this, exchange| {
-                        this.relay(call, exchange, vgroup, fragment, reader).await
+                        this.relay(call, exchange, shard.query_here(vgroup, fragment, reader, true).await?).await
+                    });
+                }
+                Item::Task { call } => {
+                    let task = Arc::new(Frame::verify(attached.remove(0))?);
+                    self.serve(call, async move |this, exchange| {
+                        this.relay(call, exchange, shard.task_here(task).await?).await
                     });
                 }
                 Item::Parcel { call, parcel } => {
@@ -153,15 +159,7 @@ impl Inbound {
         spawn(Queue::Commit, run).detach();
     }
 
-    async fn relay(
-        &self,
-        call: u64,
-        exchange: &Exchange,
-        vgroup: VgroupId,
-        fragment: Arc<Frame<Fragment>>,
-        reader: Reader,
-    ) -> Result<Reply, Setback> {
-        let results = self.shard.query_here(vgroup, fragment, reader, true).await?;
+    async fn relay(&self, call: u64, exchange: &Exchange, results: Results) -> Result<Reply, Setback> {
         loop {
             exchange.changed.until(|| exchange.credits.get() > 0).await;
             match results.next().await {

@@ -7,6 +7,7 @@ mod connections;
 mod fragment;
 mod inbound;
 mod load;
+mod qnodes;
 mod replicas;
 mod router;
 mod steward;
@@ -22,6 +23,8 @@ use cluster::ShardCluster;
 use connections::Connections;
 use flume::{Receiver, Sender};
 use futures_util::FutureExt;
+use qnodes::Qnodes;
+pub use qnodes::{QnodeLoad, Seat};
 use replicas::Replicas;
 pub use router::PATIENCE;
 use router::Routes;
@@ -77,6 +80,7 @@ pub struct Shard {
     replicas: Rc<Replicas>,
     peers: Rc<Peers>,
     routes: Routes,
+    qnodes: Qnodes,
     steward: Steward,
     complained_ms: Cell<i64>,
 }
@@ -96,9 +100,20 @@ pub async fn run(ShardPlan { core, config, common, mailboxes, inbox, listeners, 
     let peers = Rc::new(Peers::new(common.doorkeeper.clone(), resources.clock.clone()));
     let site = Site::new(common.info.id, resources.clone(), peers.clone(), config.raft, fastrand::u64(..));
     let replicas = Rc::new(Replicas::new(site, core, mailboxes.clone()));
-    let (catalog, routes, steward, complained_ms) = Default::default();
-    let shard =
-        Rc::new(Shard { core, common, mailboxes, resources, catalog, replicas, peers, routes, steward, complained_ms });
+    let (catalog, routes, qnodes, steward, complained_ms) = Default::default();
+    let shard = Rc::new(Shard {
+        core,
+        common,
+        mailboxes,
+        resources,
+        catalog,
+        replicas,
+        peers,
+        routes,
+        qnodes,
+        steward,
+        complained_ms,
+    });
 
     let cluster = Rc::new(ShardCluster(shard.clone()));
     let lines = Rc::new(LineIngest::new(cluster.clone(), budget.series_cache, budget.requests.clone()));
@@ -179,6 +194,7 @@ impl Postman {
                 Letter::Query(vgroup, fragment, reader, batches_to) => {
                     shard.start_fragment(vgroup, fragment, reader, batches_to, true)
                 }
+                Letter::Task(task, seat, batches_to) => shard.start_task(task, seat, batches_to),
                 Letter::Packets(packets) => {
                     packets.into_iter().for_each(|(packet, payloads)| shard.replicas.receive(packet, payloads))
                 }

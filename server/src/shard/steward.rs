@@ -127,6 +127,7 @@ impl Shard {
                 return Ok(Reply::Gossip(edition, self.common.doorkeeper.book.cards()));
             }
             OfNode::Describe => return Ok(Reply::Description(self.describe().into())),
+            OfNode::QnodeLoad => return Ok(Reply::QnodeLoad(self.qnode_load())),
             OfNode::Variables => return Ok(Reply::Variables(self.common.info.variables.clone())),
             OfNode::Cores(request) => {
                 let letter = |reply_to| Letter::Call(Frame::new(&Request::Core(request)), reply_to);

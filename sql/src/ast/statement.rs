@@ -115,6 +115,8 @@ pub enum ClusterStatement {
     RestoreDnode(DnodeId),
     CreateMnode(DnodeId),
     DropMnode(DnodeId),
+    CreateQnode(DnodeId),
+    DropQnode(DnodeId),
     Redistribute {
         vgroup: VgroupId,
         dnodes: Vec<DnodeId>,

@@ -25,6 +25,12 @@ impl Parser<'_> {
         } else if self.eat("DROP MNODE") {
             self.expect("ON DNODE")?;
             ClusterStatement::DropMnode(self.dnode()?)
+        } else if self.eat("CREATE QNODE") {
+            self.expect("ON DNODE")?;
+            ClusterStatement::CreateQnode(self.dnode()?)
+        } else if self.eat("DROP QNODE") {
+            self.expect("ON DNODE")?;
+            ClusterStatement::DropQnode(self.dnode()?)
         } else if self.eat("REDISTRIBUTE VGROUP") {
             let (vgroup, mut dnodes) = (VgroupId(self.unsigned()?), Vec::new());
             while dnodes.is_empty() || self.is_at("dnode") {

@@ -19,7 +19,7 @@ const TABLE_OPTIONS: [&str; 9] =
 /// What TDengine can define and Tidemill cannot: the word after the verb, what it is, and what to do instead.
 const UNSUPPORTED: [(&[&str], &str, &str); 5] = [
     (&["account", "role", "token"], "accounts, roles and stored tokens are", "; use CREATE USER and GRANT"),
-    (&["qnode", "bnode", "anode"], "this kind of node is", "; every dnode runs queries"),
+    (&["bnode", "anode"], "this kind of node is", ""),
     (&["dnode", "local", "all", "cluster"], "changing settings by SQL is", "; restart the server with them"),
     (&["function", "aggregate"], "user-defined functions are", ""),
     (&["rsma"], "RSMA is", "; CREATE TSMA speeds up aggregates and keeps the rows"),

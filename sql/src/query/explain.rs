@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use futures_util::{TryStreamExt, stream};
 use tidemill_core::scan::{Latest, TableSelection};
-use tidemill_core::{Batch, DataType, Field, Precision, Result, TimeRange, Values};
+use tidemill_core::{Batch, DataType, DnodeId, Field, Precision, Result, TimeRange, Values};
 
 use super::exec::{self, ScanCounts};
 use super::plan::{Join, Plan, Source, Tables};
@@ -48,13 +48,27 @@ pub async fn explain(session: &Session, sql: &str, query: &ast::Query, analyze: 
 struct Line {
     indent: usize,
     text: String,
-    counts: Option<Rc<Cell<ScanCounts>>>,
+    finding: Option<Finding>,
+}
+
+/// The end of a line, which is known once the plan has run.
+enum Finding {
+    Counts(Rc<Cell<ScanCounts>>),
+    Qnode(Rc<Cell<Option<DnodeId>>>),
 }
 
 impl std::fmt::Display for Line {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(formatter, "{:1$}{2}", "", 2 * self.indent, self.text)?;
-        let Some(counts) = &self.counts else { return Ok(()) };
+        let counts = match &self.finding {
+            None => return Ok(()),
+            Some(Finding::Counts(counts)) => counts,
+            Some(Finding::Qnode(qnode)) => {
+                let place =
+                    qnode.get().map_or("the coordinator, since no qnode took it".into(), |id| format!("dnode {id}"));
+                return formatter.write_str(&place);
+            }
+        };
         let [tables, pruned, summarised, decoded, rows] = counts.get().numbers();
         write!(
             formatter,
@@ -84,7 +98,11 @@ fn list(texts: impl IntoIterator<Item = String>) -> String {
 
 impl Text {
     fn line(&mut self, indent: usize, text: String) {
-        self.lines.push(Line { indent, text, counts: None });
+        self.lines.push(Line { indent, text, finding: None });
+    }
+
+    fn finding(&mut self, label: &str, finding: Finding) {
+        self.lines.push(Line { indent: 1, text: label.to_owned(), finding: Some(finding) });
     }
 
     /// Adds a step above the lines from `first` on, which become its inputs.
@@ -106,6 +124,13 @@ impl Text {
                 (format!("System table {}", table.name), table.fields().into_iter().map(|it| it.name).collect())
             }
             Source::Join(join) => self.join(join),
+            Source::Delegated(delegated) => {
+                let names = self.plan(&mut delegated.plan);
+                if self.analyze {
+                    self.finding("Ran on: ", Finding::Qnode(delegated.qnode.clone()));
+                }
+                ("On a qnode".to_owned(), names)
+            }
             Source::Union(plans) => {
                 let names: Vec<_> = plans.iter_mut().rev().map(|plan| self.plan(plan)).collect();
                 ("Union".to_owned(), names.into_iter().next_back().unwrap_or_default())
@@ -115,7 +140,7 @@ impl Text {
         self.stages(first, &plan.stages, names)
     }
 
-    fn join(&mut self, join: &mut Join) -> (String, Vec<String>) {
+    fn join(&mut self, join: &mut Join<Plan>) -> (String, Vec<String>) {
         let (other, driving) = (self.plan(&mut join.other), self.plan(&mut join.driving));
         let mut conditions: Vec<_> = (0..join.keys).map(|key| format!("{} = {}", driving[key], other[key])).collect();
         conditions.extend(join.nearby.map(|_| format!("{} near {}", driving[join.keys], other[join.keys])));
@@ -130,7 +155,7 @@ impl Text {
         let mut fields = tables.field_names.clone();
         fields.resize(scan.fields.len(), "table".to_owned());
         if self.analyze {
-            self.lines.push(Line { indent: 1, text: "Read: ".to_owned(), counts: Some(tables.counts.clone()) });
+            self.finding("Read: ", Finding::Counts(tables.counts.clone()));
         }
         let bound = |time: i64| if time == i64::MIN || time == i64::MAX { String::new() } else { time.to_string() };
         let conditions =

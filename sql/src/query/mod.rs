@@ -1,7 +1,7 @@
 //! SELECT: from a syntax tree to a plan, and from a plan to a stream of batches.
 //!
 //! `bind` resolves names and builds a [`plan::Plan`] in one pass. `exec` runs it: the part that is a [`Fragment`] on
-//! every vnode that can hold rows for it, and the rest on the coordinating core.
+//! every vnode that can hold rows for it, and the rest on the coordinating core or, as a [`Task`], on a qnode.
 
 mod bind;
 mod exec;
@@ -9,6 +9,7 @@ mod explain;
 mod function;
 mod grid;
 mod plan;
+mod qnode;
 mod rows;
 mod scan;
 mod stage;
@@ -16,8 +17,10 @@ mod stage;
 use std::rc::Rc;
 
 pub use bind::grid_of;
+pub use exec::execute_task;
 pub use explain::explain;
 pub use grid::Grid;
+pub use qnode::Task;
 use rkyv::{Archive, Deserialize, Serialize};
 use tidemill_core::Result;
 use tidemill_core::frame::{Frame, Kind, Message};

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use rkyv::{Archive, Deserialize, Serialize};
 use tidemill_core::catalog::{Database, Supertable};
-use tidemill_core::{DataType, VgroupId};
+use tidemill_core::{DataType, DnodeId, VgroupId};
 
 use super::exec::ScanCounts;
 use super::scan::{Access, Scan};
@@ -38,9 +38,26 @@ pub enum Source {
     Nothing,
     Tables(Box<Tables>),
     System(&'static SystemTable, Option<Expr>, User),
-    Join(Box<Join>),
+    Join(Box<Join<Plan>>),
     /// Each plan's rows in turn.
     Union(Vec<Plan>),
+    Delegated(Box<Delegated>),
+}
+
+/// A plan for a qnode to run, if one will.
+pub struct Delegated {
+    pub plan: Plan,
+    /// The one that did.
+    pub qnode: Rc<Cell<Option<DnodeId>>>,
+}
+
+/// A fragment, where it goes, and how its results come together.
+#[derive(Debug, Clone, Archive, Serialize, Deserialize)]
+pub struct Gathering {
+    pub remote: Remote,
+    pub vgroups: Vec<VgroupId>,
+    /// As in [`Location::Coordinator`].
+    pub partition: Option<usize>,
 }
 
 #[derive(Clone)]
@@ -79,6 +96,13 @@ impl Tables {
         scan.level = self.level_starts.partition_point(|&start| scan.range.first < start);
     }
 
+    pub fn gathering(&self) -> Gathering {
+        let mut remote = self.remote.clone();
+        remote.scan.drop_unused_fields();
+        let partition = if let Location::Coordinator { partition } = self.location { partition } else { None };
+        Gathering { remote, vgroups: self.vgroups(), partition }
+    }
+
     /// Those that can hold the scan's tables.
     pub fn vgroups(&self) -> Vec<VgroupId> {
         let Some(names) = self.remote.scan.table_names() else {
@@ -93,9 +117,10 @@ impl Tables {
 
 /// Both inputs start with the `keys` columns that must be equal, followed by a time if `nearby` is given. The result is
 /// the driving columns, the other columns, and the driving row's number.
-pub struct Join {
-    pub driving: Plan,
-    pub other: Plan,
+#[derive(Debug, Clone, Archive, Serialize, Deserialize)]
+pub struct Join<Side> {
+    pub driving: Side,
+    pub other: Side,
     pub driving_types: Vec<DataType>,
     pub other_types: Vec<DataType>,
     pub keys: usize,
@@ -105,8 +130,16 @@ pub struct Join {
     pub matching: Matching,
 }
 
+impl<Side> Join<Side> {
+    pub fn with_sides<New>(&self, driving: New, other: New) -> Join<New> {
+        let (driving_types, other_types) = (self.driving_types.clone(), self.other_types.clone());
+        let Self { keys, nearby, matching, .. } = *self;
+        Join { driving, other, driving_types, other_types, keys, nearby, residual: self.residual.clone(), matching }
+    }
+}
+
 /// Partners lie from `from` to `to` ticks after the driving row, both included.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Archive, Serialize, Deserialize)]
 pub struct Nearby {
     pub from: Option<i64>,
     pub to: Option<i64>,
@@ -114,7 +147,7 @@ pub struct Nearby {
     pub limit: usize,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub enum Matching {
     Inner,
     Outer,

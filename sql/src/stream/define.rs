@@ -38,7 +38,7 @@ impl Session {
                 let Some(stream) = catalog.stream_named(&name.text) else {
                     let known = catalog.streams().filter(|stream| rights.controls(stream));
                     let known = known.map(|stream| stream.definition.name.as_str());
-                    let error = Error::unknown(Code::INVALID_OPERATION, "stream", &name.text, known, "SHOW STREAMS");
+                    let error = Error::unknown(Code::NO_SUCH_STREAM, "stream", &name.text, known, "SHOW STREAMS");
                     return if if_exists { Ok(()) } else { Err(error) };
                 };
                 if !rights.controls(stream) {

@@ -99,7 +99,7 @@ impl Plan {
                 let family = table.supertable.as_ref().map_or(&source.name, |supertable| &supertable.name);
                 (&table.database, table.schema(), Watched::Table(source.name.clone()), family)
             }
-            _ => bail!(INVALID_OPERATION, "`{}` stores no rows of its own; read a table that does", source.name),
+            _ => bail!(BAD_STREAM, "`{}` stores no rows of its own; read a table that does", source.name),
         };
         let binder = Binder::new(&session, sql, database.options.precision);
         let aliases = resolve_aliases(&mut select, &statement.aliases, schema);
@@ -211,7 +211,7 @@ impl Lanes {
         let is_one_partition = select.partition_by.is_empty() || !(is_super || splits_tables);
         Ok(match (windows, table_key) {
             (Windows::Rows(Cut::State { .. } | Cut::Event { .. } | Cut::Count { .. }), None) if is_super => {
-                bail!(INVALID_OPERATION, "state, event and count windows over a supertable need PARTITION BY tbname")
+                bail!(BAD_STREAM, "state, event and count windows over a supertable need PARTITION BY tbname")
             }
             // How far a change reaches differs from one partition to the next.
             (Windows::Rows(_) | Windows::Interval { sees_neighbours: true, .. }, _)

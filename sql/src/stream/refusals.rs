@@ -1,6 +1,6 @@
 //! The queries that cannot be computed a range at a time.
 
-use tidemill_core::{Error, Result, bail, error};
+use tidemill_core::{Code, Error, Result, bail, error};
 
 use super::syntax::column_name;
 use crate::ast::{CreateStream, Expr, ExprKind, FillMode, QueryBody, Select, Source, TableName, Trigger, Window};
@@ -29,6 +29,10 @@ const LATER: &str = "use it when you query the target";
 
 fn refuse(what: &str, remedy: &str) -> Error {
     error!(UNSUPPORTED, "{what} is not supported in a stream; {remedy}")
+}
+
+fn refuse_function(what: &str, remedy: &str) -> Error {
+    Error { code: Code::STREAM_FUNCTION, ..refuse(what, remedy) }
 }
 
 /// The query's one SELECT, and the table that it reads.
@@ -79,13 +83,13 @@ fn check_forced(statement: &CreateStream, select: &Select) -> Result<()> {
     let has_steps = matches!(select.window, Some(Window::Interval(_))) || select.every.is_some();
     if reworks || options.fills_history == Some(true) || !has_steps {
         bail!(
-            INVALID_OPERATION,
+            BAD_STREAM,
             "FORCE_WINDOW_CLOSE needs INTERVAL or EVERY, FILL_HISTORY 0, IGNORE EXPIRED 1 and IGNORE UPDATE 1"
         );
     }
     if select.fill.as_ref().is_some_and(|fill| matches!(fill.mode, FillMode::Next | FillMode::Near | FillMode::Linear))
     {
-        bail!(INVALID_OPERATION, "FORCE_WINDOW_CLOSE does not wait for later rows; FILL with PREV, NULL or VALUE");
+        bail!(BAD_STREAM, "FORCE_WINDOW_CLOSE does not wait for later rows; FILL with PREV, NULL or VALUE");
     }
     Ok(())
 }
@@ -97,9 +101,9 @@ fn refusal_of(node: &Expr, select: &Select, chooses_rows: bool, is_forced: bool)
     let ExprKind::Call(call) = &node.kind else { return None };
     let shown = call.name.to_uppercase();
     Some(match call.name.as_str() {
-        name if REFUSED_FUNCTIONS.contains(&name) => refuse(&shown, LATER),
+        name if REFUSED_FUNCTIONS.contains(&name) => refuse_function(&shown, LATER),
         name if OUTWARD_FUNCTIONS.contains(&name) && !is_forced => {
-            refuse(&format!("{shown} under this trigger"), "use TRIGGER FORCE_WINDOW_CLOSE")
+            refuse_function(&format!("{shown} under this trigger"), "use TRIGGER FORCE_WINDOW_CLOSE")
         }
         "now" | "today" | "rand" if chooses_rows => refuse(&format!("choosing rows by {shown}"), "give a constant"),
         name if select.window.is_none() && name != "interp" && !is_scalar_function(name) => {

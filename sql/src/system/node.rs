@@ -2,8 +2,10 @@
 //!
 //! Tools that were written for TDengine also read the tables of things that Tidemill has none of. Those are empty.
 
+use std::collections::BTreeMap;
+
 use futures_util::{StreamExt, stream};
-use tidemill_core::Value;
+use tidemill_core::{DnodeId, Value};
 
 use super::{
     NULL, Row, RowStream, Scope, SystemColumn, SystemTable, big, flag, int, long_text, ready, row, text, time, unsigned,
@@ -59,7 +61,11 @@ pub(super) const TABLES: &[SystemTable] = &[
         unsigned("query_time"), unsigned("slow_query"), unsigned("total_req"), unsigned("current_req"),
         time("last_access"),
     ]),
-    empty("ins_qnodes", &[int("id"), text("endpoint"), time("create_time")]),
+    SystemTable {
+        name: "ins_qnodes",
+        columns: &[int("id"), text("endpoint"), time("create_time")],
+        produce: |scope| role_rows(&scope, &scope.rights.catalog.nodes.qnodes),
+    },
     empty("ins_compacts", &[int("compact_id"), text("db_name"), time("start_time")]),
     empty("ins_functions", &[
         text("name"), text("comment"), int("aggregate"), text("output_type"), time("create_time"), int("code_len"),
@@ -81,6 +87,15 @@ pub(super) const TABLES: &[SystemTable] = &[
 
 const fn empty(name: &'static str, columns: &'static [SystemColumn]) -> SystemTable {
     SystemTable { name, columns, produce: |_| ready([]) }
+}
+
+/// For the dnodes that have some role, and since when.
+pub(super) fn role_rows(scope: &Scope, holders: &BTreeMap<DnodeId, i64>) -> RowStream {
+    let (dnodes, here) = (&scope.rights.catalog.nodes.dnodes, scope.cluster.node());
+    ready(holders.iter().map(|(id, &created_ms)| {
+        let endpoint = if *id == here.id { Some(&here.endpoint) } else { dnodes.get(id).map(|it| &it.endpoint) };
+        row![id.0, endpoint, created_ms]
+    }))
 }
 
 fn per_query(scope: Scope, row: fn(&RunningQuery, i64) -> Row) -> RowStream {

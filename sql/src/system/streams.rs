@@ -4,7 +4,7 @@ use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use tidemill_core::catalog::stream::{Position, Stream};
 
-use super::{NULL, Row, Scope, SystemTable, big, int, long_text, ready, row, text, time};
+use super::{NULL, Row, Scope, SystemTable, big, int, long_text, row, text, time};
 
 #[rustfmt::skip]
 pub(super) const TABLES: &[SystemTable] = &[
@@ -23,13 +23,7 @@ pub(super) const TABLES: &[SystemTable] = &[
     SystemTable {
         name: "ins_snodes",
         columns: &[int("id"), text("endpoint"), time("create_time")],
-        produce: |scope| {
-            let (nodes, here) = (&scope.rights.catalog.nodes, scope.cluster.node());
-            ready(nodes.snodes.iter().map(|(id, &created_ms)| {
-                let endpoint = if *id == here.id { Some(&here.endpoint) } else { nodes.dnodes.get(id).map(|it| &it.endpoint) };
-                row![id.0, endpoint, created_ms]
-            }))
-        },
+        produce: |scope| super::node::role_rows(&scope, &scope.rights.catalog.nodes.snodes),
     },
 ];
 

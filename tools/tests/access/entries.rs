@@ -167,6 +167,8 @@ fn every_statement() {
         (Owner, "PAUSE STREAM readers"),
         (Owner, "RESUME STREAM readers"),
         (Owner, "DROP STREAM readers"),
+        (Root, "CREATE QNODE ON DNODE 1"),
+        (Root, "DROP QNODE ON DNODE 1"),
         (Root, "CREATE SNODE ON DNODE 1"),
         (Root, "DROP SNODE ON DNODE 1"),
         (Writing, "ALTER TABLE farm.t ADD COLUMN w INT"),

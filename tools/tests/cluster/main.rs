@@ -8,6 +8,7 @@ mod failures;
 mod formats;
 mod joining;
 mod partition;
+mod qnodes;
 mod rebuilding;
 mod transactions;
 mod writer;

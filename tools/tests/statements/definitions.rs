@@ -106,7 +106,7 @@ fn wrong_definitions_are_refused_with_their_cause() {
         ("CREATE ROLE readers", 0x0100, "not supported"),
         ("CREATE TOPIC t WITH META AS SELECT * FROM diary", 0x2639, "AS STABLE or AS DATABASE"),
         ("START STREAM s", 0x0100, "use PAUSE STREAM and RESUME STREAM"),
-        ("DROP QNODE ON DNODE 2", 0x0100, "kind of node"),
+        ("DROP BNODE ON DNODE 2", 0x0100, "kind of node"),
         ("SHOW TABLES; SHOW STABLES", 0x2600, "one at a time"),
     ]);
     assert_eq!(demo.sql("SHOW TABLES"), json!([["diary"], ["tank_1"]]));

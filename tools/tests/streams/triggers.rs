@@ -1,6 +1,7 @@
 //! When results appear, and which rows count.
 
 use serde_json::json;
+use tidemill_net::driver::{Client, Settings};
 
 use crate::support::Server;
 use crate::{EPOCH, await_answer, insert, prepare, settle};
@@ -57,6 +58,17 @@ fn a_session_ends_after_its_gap_and_is_written_whole_however_it_grew() {
     let times =
         format!("SELECT CAST(_wstart AS BIGINT) - {EPOCH} = 0, CAST(e AS BIGINT) - {EPOCH} = 13000, d, n FROM o");
     await_answer(&server, &times, &json!([[true, true, 13_000, 3]]));
+}
+
+#[test]
+fn days_follow_the_authors_time_zone() {
+    let server = Server::start();
+    prepare(&server, "");
+    let mut author = Client::connect(&Settings { port: server.port(), ..Settings::default() }).unwrap();
+    author.execute("SET TIMEZONE 'Asia/Tokyo'").unwrap();
+    author.execute("CREATE STREAM s INTO d.o AS SELECT sum(v) x FROM d.m INTERVAL(1d)").unwrap();
+    insert(&server, 0, &[(14 * 3600, 1), (15 * 3600, 2)]);
+    await_answer(&server, &format!("SELECT x FROM o WHERE _rowts = {}", EPOCH - 9 * 3_600_000), &json!([[1]]));
 }
 
 #[test]

@@ -70,7 +70,11 @@ struct Context<'a> {
 
 pub async fn plan(session: &Session, sql: &str, query: &ast::Query) -> Result<Planned> {
     let (binder, relations) = (&Binder::new(session, sql, Precision::Millis), &Cell::new(0));
-    Context { session, binder, sql, database: None, depth: 0, relations }.query(query).await
+    let mut planned = Context { session, binder, sql, database: None, depth: 0, relations }.query(query).await?;
+    if !session.cluster.catalog().nodes.qnodes.is_empty() {
+        planned.plan.delegate();
+    }
+    Ok(planned)
 }
 
 impl<'a> Context<'a> {

@@ -11,27 +11,35 @@ use tidemill_core::{Batch, Result, Values};
 use super::virtual_table::VirtualTables;
 use super::{ScanCounts, more_to_come, pull, run_remote};
 use crate::query::Fragment;
-use crate::query::plan::{Location, Tables};
-use crate::query::rows::append;
+use crate::query::plan::{Gathering, Tables};
+use crate::query::rows::{append, column_of};
 use crate::{BatchStream, Cluster};
 
 /// A vnode numbers its partitions below this bit, and the vnode's own number goes above it.
 const VNODE_SHIFT: u32 = 48;
 
-pub fn gather(mut tables: Tables, cluster: &Rc<dyn Cluster>) -> BatchStream {
-    tables.remote.scan.drop_unused_fields();
-    let (vgroups, analyze) = (tables.vgroups(), tables.remote.analyze);
-    let mut inputs = if tables.is_virtual {
-        let vnode = VirtualTables::new(tables.reader, vgroups, &tables.database);
-        vec![run_remote(tables.remote, Rc::new(vnode))]
-    } else {
-        let fragment = Frame::new(&Fragment::Query(Box::new(tables.remote)));
-        vgroups.into_iter().map(|vgroup| cluster.run_fragment(vgroup, fragment.clone())).collect()
-    };
-    if analyze {
-        inputs = inputs.into_iter().map(|input| without_counts(input, tables.counts.clone())).collect();
+type Counts = Rc<Cell<ScanCounts>>;
+
+pub fn gather(tables: Tables, cluster: &Rc<dyn Cluster>) -> BatchStream {
+    let gathering = tables.gathering();
+    if !tables.is_virtual {
+        return from_vnodes(gathering, &tables.counts, cluster);
     }
-    let partition = if let Location::Coordinator { partition } = tables.location { partition } else { None };
+    let Gathering { remote, vgroups, partition } = gathering;
+    let counts = Vec::from_iter(remote.analyze.then_some(tables.counts));
+    let vnode = VirtualTables::new(tables.reader, vgroups, &tables.database);
+    interleave([without_counts(run_remote(remote, Rc::new(vnode)), counts)], partition)
+}
+
+pub fn from_vnodes(gathering: Gathering, counts: &Counts, cluster: &Rc<dyn Cluster>) -> BatchStream {
+    let Gathering { remote, vgroups, partition } = gathering;
+    let counts = Vec::from_iter(remote.analyze.then(|| counts.clone()));
+    let fragment = Frame::new(&Fragment::Query(Box::new(remote)));
+    let run = |vgroup| without_counts(cluster.run_fragment(vgroup, fragment.clone()), counts.clone());
+    interleave(vgroups.into_iter().map(run), partition)
+}
+
+fn interleave(inputs: impl IntoIterator<Item = BatchStream>, partition: Option<usize>) -> BatchStream {
     let inputs = inputs.into_iter().map(|batches| Input { batches: Some(batches), held: Batch::default() }).collect();
     let mut gather = Gather { inputs, partition, next: 0, is_bound: false };
     pull(async move || {
@@ -42,18 +50,35 @@ pub fn gather(mut tables: Tables, cluster: &Rc<dyn Cluster>) -> BatchStream {
     })
 }
 
-/// Takes the counts, which come before each batch and after the last, out of a stream and adds them up.
-fn without_counts(input: BatchStream, total: Rc<Cell<ScanCounts>>) -> BatchStream {
-    let (mut input, mut known) = (input.zip(stream::iter(0..)).fuse(), ScanCounts::default().numbers());
+/// Puts the counts so far, a column for each scan, before every batch and after the last. Without scans it does nothing.
+pub fn with_counts(batches: BatchStream, scans: Vec<Counts>) -> BatchStream {
+    if scans.is_empty() {
+        return batches;
+    }
+    let rows = ScanCounts::default().numbers().len();
+    let counts = move || Batch::new(scans.iter().map(|scan| column_of(scan.get().numbers())).collect(), rows);
+    let batches = batches.map(Some).chain(stream::iter([None]));
+    Box::pin(batches.flat_map(move |batch| stream::iter([Some(Ok(counts())), batch].into_iter().flatten())))
+}
+
+/// Takes those counts out of a stream again, and adds them to the totals.
+pub fn without_counts(input: BatchStream, totals: Vec<Counts>) -> BatchStream {
+    if totals.is_empty() {
+        return input;
+    }
+    let (mut input, mut known) =
+        (input.zip(stream::iter(0..)).fuse(), vec![ScanCounts::default().numbers(); totals.len()]);
     pull(async move || {
         let Some((batch, position)) = input.next().await else { return Ok(None) };
         let batch = batch?;
         if position % 2 == 1u64 {
             return Ok(Some(batch));
         }
-        let (now, sums) = (batch.columns[0].ints(), total.get().numbers());
-        total.set(ScanCounts::from_numbers(std::array::from_fn(|count| sums[count] + now[count] - known[count])));
-        known.copy_from_slice(now);
+        for ((total, known), column) in totals.iter().zip(&mut known).zip(&batch.columns) {
+            let (now, sums) = (column.ints(), total.get().numbers());
+            total.set(ScanCounts::from_numbers(std::array::from_fn(|count| sums[count] + now[count] - known[count])));
+            known.copy_from_slice(now);
+        }
         more_to_come()
     })
 }

@@ -2,25 +2,24 @@
 //! the driving side streams past it, and keeps its order.
 
 use std::ops::Range;
-use std::rc::Rc;
 
 use futures_util::TryStreamExt;
-use tidemill_core::memory::Reservation;
+use tidemill_core::memory::{MemoryPool, Reservation};
 use tidemill_core::runtime::yield_if_needed;
 use tidemill_core::{Batch, DataType, Result};
 
-use super::{more_to_come, pull, run};
+use super::{more_to_come, pull};
+use crate::BatchStream;
 use crate::expr::Expr;
 use crate::query::plan::{Join, Matching, Nearby};
 use crate::query::rows::{BATCH_ROWS, KeyTable, NO_ROW, append, column_of, take_or_null};
-use crate::{BatchStream, Cluster};
 
 /// A driving row and a row of the other side. Either may be [`NO_ROW`].
 type Pair = (u32, u32);
 
-pub fn join(join: Join, cluster: &Rc<dyn Cluster>) -> BatchStream {
-    let (mut driving_input, mut other_input) = (run(join.driving, cluster), Some(run(join.other, cluster)));
-    let mut partners = Partners::new(join.other_types, join.keys, join.nearby, cluster.query_memory().reservation());
+pub fn join(join: Join<BatchStream>, pool: &MemoryPool) -> BatchStream {
+    let (mut driving_input, mut other_input) = (join.driving, Some(join.other));
+    let mut partners = Partners::new(join.other_types, join.keys, join.nearby, pool.reservation());
     let (matching, residual, no_driving_rows) = (join.matching, join.residual, Batch::empty(join.driving_types));
     let (mut driving, mut next_row, mut rows_before) = (Some(Batch::default()), 0, 0);
     pull(async move || {

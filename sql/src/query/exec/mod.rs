@@ -13,12 +13,14 @@ mod read;
 mod scanner;
 mod sort;
 mod streaming;
+mod task;
 mod virtual_table;
 
 use std::rc::Rc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 pub use scanner::ScanCounts;
+pub use task::execute_task;
 use tidemill_core::memory::MemoryPool;
 use tidemill_core::runtime::yield_if_needed;
 use tidemill_core::{Batch, Result};
@@ -47,16 +49,24 @@ fn more_to_come() -> Result<Option<Batch>> {
     Ok(Some(Batch::default()))
 }
 
+fn one_row() -> BatchStream {
+    Box::pin(stream::iter([Ok(Batch::new(Vec::new(), 1))]))
+}
+
 pub fn run(plan: Plan, cluster: &Rc<dyn Cluster>) -> BatchStream {
     let pool = cluster.query_memory();
     let source = match plan.source {
-        Source::Nothing => Box::pin(stream::iter([Ok(Batch::new(Vec::new(), 1))])),
+        Source::Nothing => one_row(),
         Source::Tables(tables) => gather::gather(*tables, cluster),
         Source::System(table, pruning, reader) => {
             let mut rows = table.rows(reader, pruning.as_ref()).fuse();
             pull(async move || rows.try_next().await)
         }
-        Source::Join(join) => join::join(*join, cluster),
+        Source::Join(join) => {
+            let spec = join.with_sides((), ());
+            join::join(spec.with_sides(run(join.driving, cluster), run(join.other, cluster)), &pool)
+        }
+        Source::Delegated(delegated) => task::delegate(*delegated, cluster.clone()),
         Source::Union(plans) => {
             let cluster = cluster.clone();
             Box::pin(stream::iter(plans).flat_map(move |plan| run(plan, &cluster)))
@@ -83,11 +93,7 @@ pub fn run_remote(remote: Remote, vnode: Rc<dyn Vnode>) -> BatchStream {
         _ => read::rows(scanner, u64::MAX),
     };
     let batches = stages.fold(source, |input, stage| apply(stage, input, &pool));
-    if !remote.analyze {
-        return batches;
-    }
-    let batches = batches.map(Some).chain(stream::iter([None]));
-    Box::pin(batches.flat_map(move |batch| stream::iter([Some(Ok(counts.get().into())), batch].into_iter().flatten())))
+    gather::with_counts(batches, Vec::from_iter(remote.analyze.then_some(counts)))
 }
 
 fn apply(stage: Stage, input: BatchStream, pool: &MemoryPool) -> BatchStream {

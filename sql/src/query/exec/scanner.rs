@@ -44,12 +44,6 @@ impl ScanCounts {
     }
 }
 
-impl From<ScanCounts> for Batch {
-    fn from(counts: ScanCounts) -> Self {
-        Self::new(vec![column_of(counts.numbers())], counts.numbers().len())
-    }
-}
-
 /// A comparison of a stored field with a constant, which every row that passes the filter meets.
 struct BlockTest {
     field: usize,
