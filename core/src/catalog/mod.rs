@@ -118,73 +118,32 @@ pub struct View {
     pub created_ms: i64,
 }
 
-/// One step of the catalogue's log. These types are a stored format: a new field needs a default.
+/// One step of the catalogue's log. These types are a stored format: a new field needs a default. `Drain` and
+/// `Balance` change nothing themselves: their transactions stay open for as long as the work lasts.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Record {
     AddDatabase(Database),
-    SetOptions {
-        database: String,
-        options: DatabaseOptions,
-    },
-    DropDatabase {
-        database: String,
-    },
-    PutSupertable {
-        database: String,
-        supertable: Supertable,
-    },
-    DropSupertable {
-        database: String,
-        name: String,
-    },
-    PutView {
-        database: String,
-        name: String,
-        view: View,
-    },
-    DropView {
-        database: String,
-        name: String,
-    },
+    SetOptions { database: String, options: DatabaseOptions },
+    DropDatabase { database: String },
+    PutSupertable { database: String, supertable: Supertable },
+    DropSupertable { database: String, name: String },
+    PutView { database: String, name: String, view: View },
+    DropView { database: String, name: String },
     Account(account::AccountRecord),
     Topic(topic::TopicRecord),
     Stream(stream::StreamRecord),
-    Place {
-        database: String,
-        options: DatabaseOptions,
-        placements: Vec<Placement>,
-    },
-    Move {
-        placements: Vec<Placement>,
-    },
-    Split {
-        database: String,
-        whole: VgroupId,
-        halves: Vec<Vgroup>,
-    },
-    /// These two change nothing themselves. Their transactions stay open for as long as the work lasts.
-    Drain {
-        id: DnodeId,
-    },
+    Place { database: String, options: DatabaseOptions, placements: Vec<Placement> },
+    Move { placements: Vec<Placement> },
+    Split { database: String, whole: VgroupId, halves: Vec<Vgroup> },
+    Drain { id: DnodeId },
     Balance,
-    PutDnode {
-        id: DnodeId,
-        dnode: Dnode,
-    },
-    DropDnode {
-        id: DnodeId,
-    },
-    SetMnodes {
-        dnodes: Vec<DnodeId>,
-    },
+    PutDnode { id: DnodeId, dnode: Dnode },
+    DropDnode { id: DnodeId },
+    SetMnodes { dnodes: Vec<DnodeId> },
+    SetQnode { id: DnodeId, created_ms: Option<i64> },
     Begin(Transaction),
-    Decide {
-        transaction: u64,
-        stage: Stage,
-    },
-    End {
-        transaction: u64,
-    },
+    Decide { transaction: u64, stage: Stage },
+    End { transaction: u64 },
 }
 
 impl Catalog {
@@ -265,7 +224,10 @@ impl Catalog {
                 let nodes = Arc::make_mut(&mut self.nodes);
                 nodes.dnodes.remove(&id);
                 nodes.snodes.remove(&id);
+                nodes.qnodes.remove(&id);
             }
+            Record::SetQnode { id, created_ms: Some(ms) } => _ = Arc::make_mut(&mut self.nodes).qnodes.insert(id, ms),
+            Record::SetQnode { id, created_ms: None } => _ = Arc::make_mut(&mut self.nodes).qnodes.remove(&id),
             Record::SetMnodes { dnodes } => Arc::make_mut(&mut self.nodes).mnodes = dnodes,
             Record::Begin(transaction) => self.open_transaction(transaction),
             Record::Decide { transaction, stage } => self.decide(transaction, stage),

@@ -8,6 +8,7 @@ mod fragment;
 mod heirs;
 mod inbound;
 mod load;
+mod qnodes;
 mod replicas;
 mod router;
 mod steward;
@@ -23,6 +24,8 @@ use cluster::ShardCluster;
 use connections::Connections;
 use flume::{Receiver, Sender};
 use futures_util::FutureExt;
+use qnodes::Qnodes;
+pub use qnodes::{QnodeLoad, Seat};
 use replicas::Replicas;
 pub use router::PATIENCE;
 use router::Routes;
@@ -104,6 +107,7 @@ pub struct Shard {
     replicas: Rc<Replicas>,
     peers: Rc<Peers>,
     routes: Routes,
+    qnodes: Qnodes,
     steward: Steward,
     complained_ms: Cell<i64>,
 }
@@ -131,7 +135,7 @@ impl Core {
         let peers = Rc::new(Peers::new(common.doorkeeper.clone(), resources.clock.clone()));
         let site = Site::new(common.info.id, resources.clone(), peers.clone(), config.raft, fastrand::u64(..));
         let replicas = Rc::new(Replicas::new(site, core, mailboxes.clone()));
-        let (catalog, routes, steward, complained_ms) = Default::default();
+        let (catalog, routes, qnodes, steward, complained_ms) = Default::default();
         let shard = Rc::new(Shard {
             core,
             common,
@@ -141,6 +145,7 @@ impl Core {
             replicas,
             peers,
             routes,
+            qnodes,
             steward,
             complained_ms,
         });
@@ -240,6 +245,7 @@ impl Postman {
                 Letter::Query(vgroup, fragment, reader, batches_to) => {
                     shard.start_fragment(vgroup, fragment, reader, batches_to, true)
                 }
+                Letter::Task(task, seat, batches_to) => shard.start_task(task, seat, batches_to),
                 Letter::Packets(packets) => {
                     packets.into_iter().for_each(|(packet, payloads)| shard.replicas.receive(packet, payloads))
                 }

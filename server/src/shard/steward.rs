@@ -133,6 +133,7 @@ impl Shard {
                 return Ok(Reply::Gossip(edition, self.common.doorkeeper.book.cards()));
             }
             OfNode::Describe => return Ok(Reply::Description(self.describe().into())),
+            OfNode::QnodeLoad => return Ok(Reply::QnodeLoad(self.qnode_load())),
             OfNode::Variables => return Ok(Reply::Variables(self.common.info.variables.clone())),
             OfNode::Cores(request) => return self.ask_cores(request).await,
         }

@@ -116,6 +116,8 @@ pub enum ClusterStatement {
     Balance,
     KillTransaction(u64),
     BalanceLeaders { vgroup: Option<VgroupId>, database: Option<Name> },
+    CreateQnode(DnodeId),
+    DropQnode(DnodeId),
 }
 
 #[derive(Debug, Clone, PartialEq)]

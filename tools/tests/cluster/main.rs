@@ -9,6 +9,7 @@ mod formats;
 mod growing;
 mod joining;
 mod partition;
+mod qnodes;
 mod rebuilding;
 mod transactions;
 mod writer;
