@@ -34,26 +34,21 @@ pub fn run(seed: u64, nodes: usize) -> Traffic {
         let online = cluster.sql("SELECT count(*) FROM information_schema.ins_dnodes WHERE status = 'ready'");
         online == [[Value::Int(1 + count as i64)]]
     });
-    let t0 = std::time::Instant::now();
     dnodes.iter().for_each(|&dnode| cluster.start(dnode));
     cluster.wait_for("the nodes to join", || cluster.catalog().nodes.dnodes.values().all(|dnode| dnode.has_joined));
-    println!("joined {:?}", t0.elapsed());
     // Joining is cheapest while the catalogue is small, so half of the nodes join early and then stay away.
     late.iter().for_each(|&dnode| cluster.cut_power(dnode));
     world.run_for(Duration::from_secs(3));
     assert!(is_online(nodes / 2));
-    println!("off {:?}", t0.elapsed());
     cluster.sql(&format!("CREATE DATABASE d KEEP 36500 VGROUPS {}", nodes * VGROUPS_PER_NODE));
     cluster.sql("CREATE STABLE d.s (ts TIMESTAMP, v INT) TAGS (k INT)");
     cluster.sql(&format!(
         "INSERT INTO{}",
         String::from_iter((0..500).map(|k| format!(" d.t{k} USING d.s TAGS ({k}) VALUES (1, 1)")))
     ));
-    println!("created {:?}", t0.elapsed());
     late.iter().for_each(|&dnode| cluster.start(dnode));
     world.run_for(Duration::from_secs(1));
     cluster.wait_for("the nodes to be back", || is_online(nodes));
-    println!("back {:?}", t0.elapsed());
 
     let began_ms = world.now_ms();
     traffic.take();
@@ -63,14 +58,12 @@ pub fn run(seed: u64, nodes: usize) -> Traffic {
     let mut held: BTreeMap<DnodeId, usize> = BTreeMap::new();
     cluster.catalog().vgroups().for_each(|vgroup| *held.entry(vgroup.dnodes[0]).or_default() += 1);
     assert!(held.len() == nodes && held.values().all(|count| count.abs_diff(VGROUPS_PER_NODE) <= 1), "{held:?}");
-    println!("balanced {:?} {}", t0.elapsed(), cluster.catalog().version);
 
     world.run_for(Duration::from_secs(1));
     traffic.take();
     world.run_for(Duration::from_secs(REST_SECONDS));
     let resting_bytes_per_second = traffic.take().1 / REST_SECONDS;
     assert_eq!(cluster.sql("SELECT count(*) FROM d.s"), [[Value::Int(500)]]);
-    println!("end {:?}", t0.elapsed());
     cluster.end();
     Traffic { resting_bytes_per_second, balancing_messages, balancing_bytes, balancing_ms }
 }
