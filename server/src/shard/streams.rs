@@ -18,7 +18,7 @@ use tidemill_sql::stream::Runner;
 use super::{FIRST_CORE, Shard, ShardCluster};
 
 const SUPERVISION_PERIOD: Duration = Duration::from_millis(250);
-/// A stream rests for as long as its round took, within these bounds, so that under load rounds grow and get cheaper.
+/// A stream rests twice as long as its round took, within these bounds, so that under load rounds grow and get cheaper.
 const REST_MIN: Duration = Duration::from_millis(100);
 const REST_MAX: Duration = Duration::from_secs(2);
 
@@ -69,7 +69,7 @@ impl Shard {
             let began_ms = self.clock().now_ms();
             let outcome = AssertUnwindSafe(runner.round()).catch_unwind().await;
             let rest = match outcome.unwrap_or_else(|_| Err(error!(INTERNAL, "it met a bug; see the server's log"))) {
-                Ok(()) => Duration::from_millis(self.clock().now_ms().abs_diff(began_ms)).clamp(REST_MIN, REST_MAX),
+                Ok(()) => Duration::from_millis(2 * self.clock().now_ms().abs_diff(began_ms)).clamp(REST_MIN, REST_MAX),
                 // The split has given the stream a new runner, which is about to replace this one.
                 Err(cause) if cause.code == Code::VGROUP_SPLIT => REST_MAX,
                 Err(cause) => {

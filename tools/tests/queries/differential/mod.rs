@@ -40,7 +40,8 @@ fn the_server_agrees_with_a_naive_evaluator() {
     everywhere(fleet.disturb(rng));
     compare(&server, &fleet, rng, "files and memory");
     flush();
-    compare(&server, &fleet, rng, "overlapping files");
+    server.sql("CREATE QNODE ON DNODE 1");
+    compare(&server, &fleet, rng, "overlapping files, through a qnode");
 }
 
 fn compare(server: &Server, fleet: &Fleet, rng: &mut Rng, place: &str) {
