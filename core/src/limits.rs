@@ -8,7 +8,7 @@ pub const COMMENT_BYTES_MAX: usize = 1024;
 /// Columns and tags together.
 pub const COLUMNS_MAX: usize = 4096;
 pub const TAGS_MAX: usize = 128;
-/// TSMAs and SMA indexes of one supertable.
+/// TSMAs and SMA indexes of one supertable or normal table.
 pub const TSMAS_MAX: usize = 8;
 /// The declared length of a column's string.
 pub const COLUMN_LENGTH_MAX: u32 = 65_535;

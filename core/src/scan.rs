@@ -1,10 +1,10 @@
 //! The words in which a query asks a vnode for tables and rows.
 
 use std::ops::Bound;
-use std::rc::Rc;
 
 use rkyv::{Archive, Deserialize, Serialize};
 
+use crate::catalog::Buckets;
 use crate::{ColumnId, DnodeId, Physical, SupertableId, TimeRange, Value};
 
 /// Which of a vnode's tables to list.
@@ -56,8 +56,14 @@ pub struct ScanSpec {
     pub descending: bool,
 }
 
-/// Gives the last tick of the window that holds a time.
-pub type WindowEnd = Rc<dyn Fn(i64) -> i64>;
+/// How a scan may give a TSMA's buckets in place of their rows.
+pub struct BucketUse {
+    pub buckets: Buckets,
+    /// Whether a [`Gist`] is to have the detail that the TSMA keeps.
+    pub wants_details: bool,
+    /// Gives the last tick that lies in the same windows as a time.
+    pub window_end: Box<dyn Fn(i64) -> i64>,
+}
 
 /// The next block of a scan: rows of one table, in key order, with distinct keys, all within the scan's range.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -81,6 +87,34 @@ pub enum Totals {
     Int { min: i64, max: i64, sum: i128 },
     UInt { min: u64, max: u64, sum: i128 },
     Float { min: f64, max: f64, sum: f64 },
+}
+
+/// What a TSMA knows of one column of a block.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Gist {
+    pub summary: Summary,
+    /// `None` also where the column has no value.
+    pub detail: Option<Box<Detail>>,
+}
+
+/// What FIRST, LAST and STDDEV need beyond a summary.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Detail {
+    /// The earliest value that is not NULL, after its time.
+    pub first: (i64, Value),
+    pub last: (i64, Value),
+    /// The sum of the values' squared distances from their mean, if they have one.
+    pub squares: f64,
+}
+
+impl Summary {
+    pub fn mean(&self) -> Option<f64> {
+        let sum = match self.totals? {
+            Totals::Int { sum, .. } | Totals::UInt { sum, .. } => sum as f64,
+            Totals::Float { sum, .. } => sum,
+        };
+        Some(sum / self.non_null as f64)
+    }
 }
 
 /// Which of a table's newest rows a query needs.

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use futures_util::stream::LocalBoxStream;
 use rkyv::{Archive, Deserialize, Serialize};
-use tidemill_core::catalog::{Buckets, Catalog, CatalogChange};
+use tidemill_core::catalog::{Catalog, CatalogChange};
 use tidemill_core::frame::Frame;
 use tidemill_core::memory::MemoryPool;
 use tidemill_core::mutation::{Applied, Mutation};
 use tidemill_core::scan::{
-    BlockInfo, Latest, ReplicaRole, ScanColumn, ScanSpec, Summary, TableSelection, VnodeStatus, WindowEnd,
+    BlockInfo, BucketUse, Gist, Latest, ReplicaRole, ScanColumn, ScanSpec, Summary, TableSelection, VnodeStatus,
 };
 use tidemill_core::table::TableMeta;
 use tidemill_core::{Batch, Column, DnodeId, LogIndex, Result, TableId, TimeRange, VgroupId};
@@ -109,13 +109,12 @@ pub trait Vnode {
     async fn scan(&self, table: TableId, spec: Rc<ScanSpec>, edges: Edges) -> Result<Box<dyn BlockCursor>>;
 
     /// As an ascending [`Vnode::scan`], but where a TSMA's buckets are at hand, they stand for their rows. Such a block
-    /// lies within the range and one window, has every summary that its columns' types allow, and cannot be read.
+    /// lies within the range and one window, has [`BlockCursor::gists`], and cannot be read.
     async fn scan_buckets(
         &self,
         table: TableId,
         spec: Rc<ScanSpec>,
-        _buckets: Rc<Buckets>,
-        _window_end: WindowEnd,
+        _how: Rc<BucketUse>,
     ) -> Result<Box<dyn BlockCursor>> {
         self.scan(table, spec, Edges::Whole).await
     }
@@ -148,6 +147,11 @@ pub trait BlockCursor {
 
     /// Read each column of a block at most once: the cursor may give its own copy away.
     async fn read(&mut self, column: usize) -> Result<Column>;
+
+    /// One for each column, if the current block comes from a TSMA. They have every total that their types allow.
+    fn gists(&self) -> Option<&[Gist]> {
+        None
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Archive, Serialize, Deserialize)]

@@ -10,7 +10,7 @@ use std::rc::Rc;
 use serde::{Deserialize, Serialize};
 use tidemill_core::catalog::Buckets;
 use tidemill_core::runtime::yield_if_needed;
-use tidemill_core::scan::{BlockInfo, ScanColumn, Summary, Totals};
+use tidemill_core::scan::{BlockInfo, BucketUse, Detail, Gist, ScanColumn, Summary, Totals};
 use tidemill_core::{Column, ColumnId, Physical, Result, TableId, TimeRange, Value, Values};
 
 use crate::cells::{Cells, Rows};
@@ -20,7 +20,9 @@ use crate::segment::{Segment, SegmentMeta, StoredRows, totals_of};
 /// A bucket's key is the time of its first row. This is the time of its last.
 const LAST_TIMES: ScanColumn = ScanColumn { id: ColumnId(1), physical: Physical::Int };
 const ROW_COUNTS: ScanColumn = ScanColumn { id: ColumnId(2), physical: Physical::Int };
-const NOTHING: Summary = Summary { non_null: 0, totals: None };
+/// How many of the digest's column ids each column of its source has to itself.
+const IDS_PER_COLUMN: u32 = 16;
+const NOTHING: Gist = Gist { summary: Summary { non_null: 0, totals: None }, detail: None };
 
 /// What the manifest says of a digest.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,12 +41,12 @@ pub struct Digest {
     pub is_damaged: Cell<bool>,
 }
 
-/// Stretches of one table's rows, each with a summary of the same columns.
+/// Stretches of one table's rows, each with a gist of the same columns.
 #[derive(Default)]
 pub struct Summaries {
     pub blocks: Vec<BlockInfo>,
     /// Block by block.
-    pub columns: Vec<Summary>,
+    pub columns: Vec<Gist>,
 }
 
 impl Digest {
@@ -57,7 +59,13 @@ impl Digest {
     }
 
     /// The table's buckets that overlap the range.
-    pub async fn read(&self, table: TableId, range: TimeRange, columns: &[ScanColumn]) -> Result<Summaries> {
+    pub async fn read(
+        &self,
+        table: TableId,
+        range: TimeRange,
+        columns: &[ScanColumn],
+        how: &BucketUse,
+    ) -> Result<Summaries> {
         let (mut found, mut stored) = (Summaries::default(), Vec::new());
         let Some(file) = &self.file else { return Ok(found) };
         let keys = TimeRange::new(range.first.saturating_sub(self.buckets.length), range.last);
@@ -77,10 +85,20 @@ impl Digest {
             for (position, &column) in columns.iter().enumerate() {
                 let slots = found.columns[start..].iter_mut().skip(position).step_by(columns.len()).zip(wanted.clone());
                 if column.id == ColumnId::TIMESTAMP {
-                    slots.for_each(|(slot, at)| slot.non_null = counts[at] as usize);
-                } else {
-                    let parts = read_parts(&rows, column).await?;
-                    slots.for_each(|(slot, at)| *slot = summary_at(&parts, at));
+                    for (slot, at) in slots {
+                        let [first, last] = [firsts[at], lasts[at]].map(|time| (time, Value::Int(time)));
+                        slot.summary.non_null = counts[at] as usize;
+                        slot.detail = how.wants_details.then(|| Box::new(Detail { first, last, squares: 0.0 }));
+                    }
+                    continue;
+                }
+                let (summaries, details) = parts_of(column);
+                let summaries = read_parts(&rows, summaries).await?;
+                let is_detailed = how.wants_details && self.buckets.has_detail(column.id);
+                let details = if is_detailed { Some(read_parts(&rows, details).await?) } else { None };
+                for (slot, at) in slots {
+                    let detail = details.as_ref().and_then(|parts| detail_at(parts, at));
+                    *slot = Gist { summary: summary_at(&summaries, at), detail };
                 }
             }
         }
@@ -88,16 +106,28 @@ impl Digest {
     }
 }
 
-/// Where a column's count, minimum, maximum and sum are stored.
-fn parts_of(ScanColumn { id, physical }: ScanColumn) -> [ScanColumn; 4] {
-    let sum = if physical == Physical::Float { physical } else { Physical::Decimal };
-    let physicals = [Physical::Int, physical, physical, sum];
-    std::array::from_fn(|part| ScanColumn { id: ColumnId(4 * id.0 + part as u32), physical: physicals[part] })
+/// Where a column's count, minimum, maximum and sum are stored, and then its first and last value, each after its
+/// time, and its squares.
+fn parts_of(ScanColumn { id, physical }: ScanColumn) -> ([ScanColumn; 4], [ScanColumn; 5]) {
+    use Physical::{Decimal, Float, Int};
+    let mut ids = (IDS_PER_COLUMN * id.0..).map(ColumnId);
+    let mut part = |physical| ScanColumn { id: ids.next().expect("there is no end of ids"), physical };
+    let summaries = [Int, physical, physical, if physical == Float { Float } else { Decimal }].map(&mut part);
+    (summaries, [Int, physical, Int, physical, Float].map(part))
 }
 
-async fn read_parts(rows: &StoredRows, column: ScanColumn) -> Result<[Column; 4]> {
-    let ([count, min, max, sum], read) = (parts_of(column), async |part| rows.cells(part).await.map(|it| it.column));
-    Ok([read(count).await?, read(min).await?, read(max).await?, read(sum).await?])
+async fn read_parts<const N: usize>(rows: &StoredRows, parts: [ScanColumn; N]) -> Result<[Column; N]> {
+    let mut columns = parts.map(|part| Column::new(part.physical));
+    for (column, part) in columns.iter_mut().zip(parts) {
+        *column = rows.cells(part).await?.column;
+    }
+    Ok(columns)
+}
+
+fn detail_at([first_times, firsts, last_times, lasts, squares]: &[Column; 5], at: usize) -> Option<Box<Detail>> {
+    let Value::Float(squares) = squares.value(at) else { return None };
+    let (first, last) = ((first_times.ints()[at], firsts.value(at)), (last_times.ints()[at], lasts.value(at)));
+    Some(Box::new(Detail { first, last, squares }))
 }
 
 fn summary_at([counts, least, greatest, sums]: &[Column; 4], at: usize) -> Summary {
@@ -117,19 +147,54 @@ fn summary_at([counts, least, greatest, sums]: &[Column; 4], at: usize) -> Summa
     Summary { non_null: counts.ints()[at] as usize, totals }
 }
 
-fn parts_at(summary: Summary) -> [Value; 4] {
-    let count = Value::Int(summary.non_null as i64);
-    match summary.totals {
-        None => [count, Value::Null, Value::Null, Value::Null],
-        Some(Totals::Int { min, max, sum }) => [count, Value::Int(min), Value::Int(max), Value::Decimal(sum)],
-        Some(Totals::UInt { min, max, sum }) => [count, Value::UInt(min), Value::UInt(max), Value::Decimal(sum)],
-        Some(Totals::Float { min, max, sum }) => [count, Value::Float(min), Value::Float(max), Value::Float(sum)],
+fn parts_at(Gist { summary, detail }: Gist) -> impl Iterator<Item = Value> {
+    let totals = match summary.totals {
+        None => [const { Value::Null }; 3],
+        Some(Totals::Int { min, max, sum }) => [Value::Int(min), Value::Int(max), Value::Decimal(sum)],
+        Some(Totals::UInt { min, max, sum }) => [Value::UInt(min), Value::UInt(max), Value::Decimal(sum)],
+        Some(Totals::Float { min, max, sum }) => [Value::Float(min), Value::Float(max), Value::Float(sum)],
+    };
+    let detail = detail.map_or([const { Value::Null }; 5], |detail| {
+        let Detail { first, last, squares } = *detail;
+        [Value::Int(first.0), first.1, Value::Int(last.0), last.1, Value::Float(squares)]
+    });
+    [Value::Int(summary.non_null as i64)].into_iter().chain(totals).chain(detail)
+}
+
+fn summarise(column: &Column, times: &[i64], rows: Range<usize>, is_detailed: bool) -> Gist {
+    let present: Vec<u32> = rows.filter(|&row| column.is_valid(row)).map(|row| row as u32).collect();
+    let values = column.take(&present).values;
+    let summary = Summary { non_null: present.len(), totals: totals_of(&values) };
+    let ends = present.first().zip(present.last()).filter(|_| is_detailed);
+    let detail = ends.map(|(&first, &last)| {
+        let [first, last] = [first, last].map(|row| (times[row as usize], column.value(row as usize)));
+        Box::new(Detail { first, last, squares: summary.mean().map_or(0.0, |mean| squares_around(mean, &values)) })
+    });
+    Gist { summary, detail }
+}
+
+fn squares_around(mean: f64, values: &Values) -> f64 {
+    let square = |value: f64| (value - mean) * (value - mean);
+    match values {
+        Values::Int(values) => values.iter().map(|&value| square(value as f64)).sum(),
+        Values::UInt(values) => values.iter().map(|&value| square(value as f64)).sum(),
+        Values::Float(values) => values.iter().copied().map(square).sum(),
+        _ => 0.0,
     }
 }
 
-fn summarise(column: &Column, rows: Range<usize>) -> Summary {
-    let present: Vec<u32> = rows.filter(|&row| column.is_valid(row)).map(|row| row as u32).collect();
-    Summary { non_null: present.len(), totals: totals_of(&column.take(&present).values) }
+fn append(gist: &mut Gist, later: Gist) {
+    match (&mut gist.detail, later.detail) {
+        (Some(detail), Some(more)) => {
+            let (count, added) = (gist.summary.non_null as f64, later.summary.non_null as f64);
+            let distance = gist.summary.mean().zip(later.summary.mean()).map_or(0.0, |(mean, other)| other - mean);
+            detail.squares += more.squares + count * added / (count + added) * distance * distance;
+            detail.last = more.last;
+        }
+        (detail @ None, more) => *detail = more,
+        (Some(_), None) => {}
+    }
+    gist.summary = combined(gist.summary, later.summary);
 }
 
 fn combined(earlier: Summary, later: Summary) -> Summary {
@@ -151,13 +216,18 @@ fn combined(earlier: Summary, later: Summary) -> Summary {
     Summary { non_null: earlier.non_null + later.non_null, totals }
 }
 
-/// Adds later rows to a block and its summaries.
-pub fn extend(block: &mut BlockInfo, summaries: &mut [Summary], later: BlockInfo, more: &[Summary]) {
+/// Adds later rows to a block and its gists.
+pub fn extend(block: &mut BlockInfo, gists: &mut [Gist], later: BlockInfo, more: impl Iterator<Item = Gist>) {
     (block.rows, block.range.last) = (block.rows + later.rows, later.range.last);
-    summaries.iter_mut().zip(more).for_each(|(summary, more)| *summary = combined(*summary, *more));
+    gists.iter_mut().zip(more).for_each(|(gist, more)| append(gist, more));
 }
 
 impl Summaries {
+    /// Takes out one block's gists.
+    pub fn take_gists(&mut self, block: usize, width: usize) -> impl Iterator<Item = Gist> {
+        self.columns[block * width..][..width].iter_mut().map(|gist| std::mem::replace(gist, NOTHING))
+    }
+
     /// Adds rows that follow those added before, each to its bucket.
     pub async fn add(&mut self, rows: &StoredRows, buckets: &Buckets, columns: &[ScanColumn]) -> Result<()> {
         let (times, mut runs, mut start) = (rows.cells(TIMESTAMPS).await?.column, Vec::new(), 0);
@@ -176,8 +246,8 @@ impl Summaries {
         for (position, &column) in columns.iter().enumerate() {
             let values = rows.cells(column).await?.column;
             for (block, run) in &runs {
-                let summary = &mut self.columns[block * columns.len() + position];
-                *summary = combined(*summary, summarise(&values, run.clone()));
+                let gist = summarise(&values, times, run.clone(), buckets.has_detail(column.id));
+                append(&mut self.columns[block * columns.len() + position], gist);
             }
             yield_if_needed().await;
         }
@@ -194,9 +264,12 @@ impl Summaries {
             (ROW_COUNTS.id, integers(|block| block.rows as i64)),
         ];
         for (position, &column) in columns.iter().enumerate() {
-            let mut parts = parts_of(column).map(|part| (part.id, Cells::absent(part.physical, 0)));
-            for &summary in self.columns.iter().skip(position).step_by(columns.len()).take(count) {
-                parts.iter_mut().zip(parts_at(summary)).for_each(|((_, cells), value)| cells.column.push(&value));
+            let (summaries, details) = parts_of(column);
+            let mut parts: Vec<_> =
+                summaries.iter().chain(&details).map(|part| (part.id, Cells::absent(part.physical, 0))).collect();
+            for gist in self.columns.iter_mut().skip(position).step_by(columns.len()).take(count) {
+                let values = parts_at(std::mem::replace(gist, NOTHING));
+                parts.iter_mut().zip(values).for_each(|((_, cells), value)| cells.column.push(&value));
             }
             stored.extend(parts);
         }

@@ -141,7 +141,11 @@ impl Catalog {
                 return self.create_supertable(database, spec, Some(rollup), if_not_exists, now_ms);
             }
             AlterSupertable { database, name, change } => {
-                self.edited(database, &name, now_ms, |supertable| supertable.alter(&[change]))?
+                let owner = self.database(&database)?;
+                self.edited(database, &name, now_ms, |supertable| {
+                    supertable.alter(&[change])?;
+                    owner.check_tsmas(&name, &supertable.schema)
+                })?
             }
             CommentSupertable { database, name, comment } => self.edited(database, &name, now_ms, |supertable| {
                 supertable.comment = comment;
@@ -166,16 +170,18 @@ impl Catalog {
             },
             CreateIndex { database, supertable, name, tag, if_not_exists } => {
                 let owner = self.database(&database)?;
-                match owner.indexed_by(&name).or(owner.tsma(&name).map(|(supertable, _)| supertable)) {
-                    Some(_) if if_not_exists => return Ok(None),
-                    Some(_) => bail!(INVALID_OPERATION, "index `{name}` exists already; choose another name"),
-                    None => self.edited(database, &supertable, now_ms, |owner| owner.add_index(name, &tag, now_ms))?,
+                match owner.indexed_by(&name).is_some() || owner.tsma(&name).is_some() {
+                    true if if_not_exists => return Ok(None),
+                    true => bail!(INVALID_OPERATION, "index `{name}` exists already; choose another name"),
+                    false => self.edited(database, &supertable, now_ms, |owner| owner.add_index(name, &tag, now_ms))?,
                 }
             }
             DropIndex { database, name, if_exists } => match self.database(&database)?.indexed_by(&name) {
+                Some(owner) if owner.indexes.iter().all(|index| index.name != name) => {
+                    self.database(&database)?.without_tsmas(|index| index.name == name)
+                }
                 Some(owner) => self.edited(database, &owner.name, now_ms, |supertable| {
                     supertable.indexes.retain(|index| index.name != name);
-                    supertable.tsmas.retain(|index| index.name != name);
                     Ok(())
                 })?,
                 None if if_exists => return Ok(None),
@@ -236,6 +242,7 @@ impl Catalog {
             vgroups: self.place(count, replicas, online)?.into_iter().zip(0..).map(vgroup).collect(),
             supertables: Default::default(),
             views: Default::default(),
+            tsmas: Vec::new(),
             topics: Default::default(),
             streams: Default::default(),
         })
@@ -277,7 +284,6 @@ impl Catalog {
             comment: spec.comment,
             is_virtual: spec.is_virtual,
             indexes: vec![index],
-            tsmas: Vec::new(),
             rollup: None,
         })
     }
@@ -300,7 +306,7 @@ impl Database {
     /// The supertable that has an index of this name.
     pub fn indexed_by(&self, index_name: &str) -> Option<&Supertable> {
         let has_index = |supertable: &&Supertable| supertable.indexes.iter().any(|index| index.name == index_name);
-        let of_sma = || self.tsma(index_name).filter(|(_, tsma)| tsma.is_index).map(|(supertable, _)| supertable);
+        let of_sma = || self.supertables.get(&self.tsma(index_name).filter(|it| it.is_index)?.table).map(|it| &**it);
         self.supertables.values().map(|supertable| &**supertable).find(has_index).or_else(of_sma)
     }
 }
@@ -314,7 +320,7 @@ impl Supertable {
         }
         self.schema = self.schema.altered(changes)?;
         self.indexes.retain(|index| self.schema.tags.iter().any(|tag| tag.id == index.tag));
-        self.check_tsma_columns()
+        Ok(())
     }
 
     fn add_index(&mut self, name: String, tag_name: &str, now_ms: i64) -> Result<()> {

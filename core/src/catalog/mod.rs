@@ -29,7 +29,7 @@ pub use retention::{RETENTIONS_MAX, Retention, Rollup};
 use serde::{Deserialize, Serialize};
 pub use steering::Outlook;
 pub use transaction::{Duty, Stage, Transaction};
-pub use tsma::{Buckets, Tsma, TsmaChange};
+pub use tsma::{Aggregated, Buckets, Tsma, TsmaChange};
 
 use crate::schema::Schema;
 use crate::{Code, ColumnId, DatabaseId, DnodeId, Error, Result, SupertableId, VgroupId};
@@ -64,6 +64,9 @@ pub struct Database {
     pub vgroups: Vec<Vgroup>,
     pub supertables: BTreeMap<String, Arc<Supertable>>,
     pub views: BTreeMap<String, View>,
+    /// With the SMA indexes, oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub tsmas: Vec<Tsma>,
     /// By id.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub topics: BTreeMap<u64, Arc<topic::Topic>>,
@@ -99,8 +102,6 @@ pub struct Supertable {
     pub comment: Option<String>,
     pub is_virtual: bool,
     pub indexes: Vec<TagIndex>,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub tsmas: Vec<Tsma>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rollup: Option<Rollup>,
 }
@@ -127,6 +128,7 @@ pub enum Record {
     DropDatabase { database: String },
     PutSupertable { database: String, supertable: Supertable },
     DropSupertable { database: String, name: String },
+    SetTsmas { database: String, tsmas: Vec<Tsma> },
     PutView { database: String, name: String, view: View },
     DropView { database: String, name: String },
     Account(account::AccountRecord),
@@ -206,7 +208,12 @@ impl Catalog {
                 self.last_id = self.last_id.max(supertable.id.0);
                 self.edit(&database).revise(supertable.name.clone(), Some(supertable), version);
             }
-            Record::DropSupertable { database, name } => self.edit(&database).revise(name, None, version),
+            Record::DropSupertable { database, name } => {
+                let database = self.edit(&database);
+                database.tsmas.retain(|tsma| tsma.table != name);
+                database.revise(name, None, version);
+            }
+            Record::SetTsmas { database, tsmas } => self.edit(&database).tsmas = tsmas,
             Record::PutView { database, name, view } => drop(self.edit(&database).views.insert(name, view)),
             Record::DropView { database, name } => drop(self.edit(&database).views.remove(&name)),
             Record::Topic(record) => self.apply_to_topics(record),

@@ -5,7 +5,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{DatabaseOptions, MINUTES_PER_DAY, Supertable};
-use crate::{DataType, Physical, Result, bail};
+use crate::{DataType, Physical, Result, TimeRange, bail};
 
 /// The raw rows, and two levels of rolled-up ones.
 pub const RETENTIONS_MAX: usize = 3;
@@ -86,6 +86,28 @@ impl DatabaseOptions {
     pub fn oldest_on_level(&self, level: usize, now_nanos: i64) -> i64 {
         let age = self.precision.ticks_from_minutes(self.retentions[level].keep_minutes);
         self.precision.ticks_from_nanos(now_nanos).saturating_sub(age)
+    }
+
+    /// Refuses a DELETE that would split a rolled-up row whose raw rows may be gone. Replicas roll a file set up at
+    /// different moments, and only whole stretches come to the same whether they are deleted before that or after.
+    pub fn check_deletion(&self, range: TimeRange, now_nanos: i64) -> Result<()> {
+        let duration = self.precision.ticks_from_minutes(self.duration_minutes);
+        for (level, retention) in self.retentions.iter().enumerate().skip(1).rev() {
+            let length = i64::from(retention.length_seconds) * self.precision.ticks_per_second();
+            let raw_from = self.oldest_on_level(0, now_nanos).div_euclid(duration).saturating_mul(duration);
+            let rolled_up = self.oldest_on_level(level, now_nanos)..raw_from;
+            let splits = |edge: &i64| rolled_up.contains(edge) && edge.rem_euclid(length) != 0;
+            if let Some(edge) = [range.first, range.last.saturating_add(1)].into_iter().find(splits) {
+                let (before, seconds) = (edge - edge.rem_euclid(length), retention.length_seconds);
+                bail!(
+                    BAD_DELETE_RANGE,
+                    "rows this old are rolled up into stretches of {seconds} seconds, which cannot be split at \
+                     {edge}; bound the range with >= and < at their edges, such as {before} or {}",
+                    before + length
+                );
+            }
+        }
+        Ok(())
     }
 }
 

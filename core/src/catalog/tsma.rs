@@ -1,16 +1,19 @@
-//! Time-range pre-aggregation: the TSMAs and SMA indexes of a supertable.
+//! Time-range pre-aggregation: the TSMAs and SMA indexes of a database.
 //!
-//! Invariant: every column and base that a TSMA names exists for as long as it does.
+//! Invariant: every base and supertable that a TSMA names exists for as long as it does, with the columns named. A
+//! normal table is not in the catalogue, so its TSMA goes by its name, and serves whichever table bears that.
 
 use serde::{Deserialize, Serialize};
 
-use super::{Catalog, Database, Record, Supertable};
-use crate::schema::check_name;
+use super::{Catalog, Database, Record};
+use crate::schema::{Schema, check_name};
 use crate::{ColumnId, Result, SupertableId, bail, error, limits};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub struct Tsma {
     pub name: String,
+    /// A supertable or a normal table.
+    pub table: String,
     pub created_ms: i64,
     /// Whether CREATE SMA INDEX made it.
     pub is_index: bool,
@@ -18,20 +21,28 @@ pub struct Tsma {
     pub base: Option<String>,
     /// As it was written, such as `1h`.
     pub interval: String,
-    /// Each function's name, and its column.
-    pub calls: Vec<(String, ColumnId)>,
+    /// Each function's name, and its column's.
+    pub calls: Vec<(String, String)>,
     pub buckets: Buckets,
 }
 
-/// What vnodes work out for a TSMA: these columns' summaries, for each child and each stretch of `length` ticks.
+/// What vnodes work out for a TSMA: these columns' summaries, for each table and each stretch of `length` ticks.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub struct Buckets {
-    pub supertable: SupertableId,
+    pub of: Aggregated,
     pub length: i64,
     /// Where one of them starts.
     pub offset: i64,
     /// Ascending, and without the key timestamp.
     pub columns: Vec<ColumnId>,
+    /// Those of the columns that get a [`crate::scan::Detail`] as well.
+    pub detailed: Vec<ColumnId>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
+pub enum Aggregated {
+    Children(SupertableId),
+    Table(String),
 }
 
 impl Buckets {
@@ -48,23 +59,60 @@ impl Buckets {
     pub fn has_column(&self, column: ColumnId) -> bool {
         column == ColumnId::TIMESTAMP || self.columns.contains(&column)
     }
+
+    pub fn has_detail(&self, column: ColumnId) -> bool {
+        column == ColumnId::TIMESTAMP || self.detailed.contains(&column)
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub enum TsmaChange {
-    Create { tsma: Box<Tsma>, if_not_exists: bool },
-    Drop { name: String, if_exists: bool },
+    Create {
+        tsma: Box<Tsma>,
+        if_not_exists: bool,
+    },
+    Drop {
+        name: String,
+        if_exists: bool,
+    },
+    /// Follows the removal of a normal table.
+    DropAllOf {
+        table: String,
+    },
 }
 
 impl Database {
-    /// The TSMA or SMA index of this name, and its supertable.
-    pub fn tsma(&self, name: &str) -> Option<(&Supertable, &Tsma)> {
-        self.supertables.values().find_map(|owner| Some((&**owner, owner.tsmas.iter().find(|tsma| tsma.name == name)?)))
+    /// The TSMA or SMA index of this name.
+    pub fn tsma(&self, name: &str) -> Option<&Tsma> {
+        self.tsmas.iter().find(|tsma| tsma.name == name)
     }
 
-    pub fn require_tsma(&self, name: &str) -> Result<(&Supertable, &Tsma)> {
-        let found = self.tsma(name).filter(|(_, tsma)| !tsma.is_index);
+    pub fn require_tsma(&self, name: &str) -> Result<&Tsma> {
+        let found = self.tsma(name).filter(|tsma| !tsma.is_index);
         found.ok_or_else(|| error!(INVALID_OPERATION, "TSMA `{name}` does not exist; SHOW TSMAS lists those that do"))
+    }
+
+    pub fn tsmas_of(&self, table: &str) -> impl Iterator<Item = &Tsma> {
+        self.tsmas.iter().filter(move |tsma| tsma.table == table)
+    }
+
+    /// Fails unless the table's TSMAs find their columns in the schema that it is about to get.
+    pub fn check_tsmas(&self, table: &str, schema: &Schema) -> Result<()> {
+        self.tsmas_of(table).try_for_each(|tsma| tsma.check_columns(schema))
+    }
+
+    pub(super) fn without_tsmas(&self, goes: impl Fn(&Tsma) -> bool) -> Record {
+        let tsmas = self.tsmas.iter().filter(|tsma| !goes(tsma)).cloned().collect();
+        Record::SetTsmas { database: self.name.clone(), tsmas }
+    }
+}
+
+impl Tsma {
+    fn check_columns(&self, schema: &Schema) -> Result<()> {
+        let stays = |name: &str| schema.column(name).is_some_and(|column| self.buckets.has_column(column.id));
+        let Some((_, column)) = self.calls.iter().find(|(_, column)| !stays(column)) else { return Ok(()) };
+        let kind = if self.is_index { "INDEX" } else { "TSMA" };
+        bail!(INVALID_OPERATION, "`{}` aggregates the column `{column}`; DROP {kind} first", self.name)
     }
 }
 
@@ -80,39 +128,29 @@ impl Catalog {
                     true => bail!(INVALID_OPERATION, "a TSMA or index `{name}` exists already; choose another name"),
                     false => tsma.base.iter().try_for_each(|base| owner.require_tsma(base).map(drop))?,
                 }
-                let Some(supertable) = owner.supertable_by_id(tsma.buckets.supertable) else {
-                    bail!(NO_SUCH_SUPERTABLE, "the supertable was dropped meanwhile; SHOW STABLES lists the others")
-                };
-                if supertable.tsmas.len() == limits::TSMAS_MAX {
-                    let most = limits::TSMAS_MAX;
-                    bail!(INVALID_OPERATION, "a supertable has at most {most} TSMAs and SMA indexes; drop one first");
+                if let Aggregated::Children(id) = tsma.buckets.of {
+                    let Some(supertable) = owner.supertable_by_id(id) else {
+                        bail!(NO_SUCH_SUPERTABLE, "the supertable was dropped meanwhile; SHOW STABLES lists the others")
+                    };
+                    tsma.check_columns(&supertable.schema)?;
                 }
-                self.edited(database, &supertable.name, now_ms, |supertable| {
-                    supertable.tsmas.push(Tsma { created_ms: now_ms, ..*tsma });
-                    supertable.check_tsma_columns()
-                })?
+                if owner.tsmas_of(&tsma.table).count() >= limits::TSMAS_MAX {
+                    let most = limits::TSMAS_MAX;
+                    bail!(INVALID_OPERATION, "a table has at most {most} TSMAs and SMA indexes; drop one first");
+                }
+                let tsmas = owner.tsmas.iter().cloned().chain([Tsma { created_ms: now_ms, ..*tsma }]).collect();
+                Record::SetTsmas { database, tsmas }
             }
             TsmaChange::Drop { name, if_exists: true } if owner.require_tsma(&name).is_err() => return Ok(None),
             TsmaChange::Drop { name, .. } => {
-                let (supertable, _) = owner.require_tsma(&name)?;
-                if let Some(built) = supertable.tsmas.iter().find(|tsma| tsma.base.as_ref() == Some(&name)) {
+                owner.require_tsma(&name)?;
+                if let Some(built) = owner.tsmas.iter().find(|tsma| tsma.base.as_ref() == Some(&name)) {
                     bail!(INVALID_OPERATION, "TSMA `{}` is built on `{name}`; drop it first", built.name);
                 }
-                self.edited(database, &supertable.name, now_ms, |supertable| {
-                    supertable.tsmas.retain(|tsma| tsma.name != name);
-                    Ok(())
-                })?
+                owner.without_tsmas(|tsma| tsma.name == name)
             }
+            TsmaChange::DropAllOf { table } => owner.without_tsmas(|tsma| tsma.table == table),
         };
         Ok(Some(record))
-    }
-}
-
-impl Supertable {
-    pub(super) fn check_tsma_columns(&self) -> Result<()> {
-        let is_bereft = |tsma: &&Tsma| tsma.calls.iter().any(|(_, column)| self.schema.column_by_id(*column).is_none());
-        let Some(Tsma { name, is_index, .. }) = self.tsmas.iter().find(is_bereft) else { return Ok(()) };
-        let kind = if *is_index { "INDEX" } else { "TSMA" };
-        bail!(INVALID_OPERATION, "`{name}` aggregates the column that is being dropped; DROP {kind} first")
     }
 }

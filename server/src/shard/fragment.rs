@@ -10,11 +10,10 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use flume::{Receiver, Sender};
 use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
-use tidemill_core::catalog::Buckets;
 use tidemill_core::frame::Frame;
 use tidemill_core::memory::MemoryPool;
 use tidemill_core::runtime::{Queue, spawn};
-use tidemill_core::scan::{BlockInfo, Latest, ScanColumn, ScanSpec, Summary, TableSelection, WindowEnd};
+use tidemill_core::scan::{BlockInfo, BucketUse, Gist, Latest, ScanColumn, ScanSpec, Summary, TableSelection};
 use tidemill_core::table::TableMeta;
 use tidemill_core::{Batch, Code, Column, DnodeId, Error, Result, TableId, VgroupId, bail, error};
 use tidemill_sql::{BatchStream, BlockCursor, Edges, Fragment};
@@ -230,10 +229,9 @@ impl tidemill_sql::Vnode for QueriedVnode {
         &self,
         table: TableId,
         spec: Rc<ScanSpec>,
-        buckets: Rc<Buckets>,
-        window_end: WindowEnd,
+        how: Rc<BucketUse>,
     ) -> Result<Box<dyn BlockCursor>> {
-        Ok(Box::new(BucketCursor(self.vnode.store().scan_buckets(table, spec, buckets, window_end))))
+        Ok(Box::new(BucketCursor(self.vnode.store().scan_buckets(table, spec, how))))
     }
 
     async fn scan_level(&self, table: TableId, spec: Rc<ScanSpec>, level: usize) -> Result<Box<dyn BlockCursor>> {
@@ -247,7 +245,7 @@ impl tidemill_sql::Vnode for QueriedVnode {
 
 /// The store's scans have the same methods, but it does not know the trait.
 macro_rules! cursors {
-    ($($cursor:ident($scan:ty)),*) => {$(
+    ($($cursor:ident($scan:ty) $(with $gists:ident)?),*) => {$(
         struct $cursor($scan);
 
         #[async_trait(?Send)]
@@ -263,8 +261,12 @@ macro_rules! cursors {
             async fn read(&mut self, column: usize) -> Result<Column> {
                 self.0.read(column).await
             }
+
+            $(fn gists(&self) -> Option<&[Gist]> {
+                self.0.$gists()
+            })?
         }
     )*};
 }
 
-cursors!(Cursor(Scan), BucketCursor(BucketScan), LevelCursor(LevelScan));
+cursors!(Cursor(Scan), BucketCursor(BucketScan) with gists, LevelCursor(LevelScan));

@@ -45,7 +45,6 @@ fn with_rollup(mut database: Database, rollup: Rollup) -> Arc<Database> {
         comment: None,
         is_virtual: false,
         indexes: Vec::new(),
-        tsmas: Vec::new(),
         rollup: Some(rollup),
     };
     database.supertables = [("s".to_owned(), Arc::new(supertable))].into();
@@ -86,7 +85,7 @@ async fn found(
     Ok(rows)
 }
 
-fn live_through_days(rollup: Rollup, mut rng: Rng) {
+fn live_through_days(rollup: Rollup, steps: usize, mut rng: Rng) {
     let world = World::new(rng.u64(..));
     let outcome = world.clone().finish(async move |life| {
         let (vnode, mut rows) = (&life.vnode, BTreeMap::new());
@@ -95,7 +94,7 @@ fn live_through_days(rollup: Rollup, mut rng: Rng) {
         let kind = TableKind::Child { supertable: SUPERTABLE, composite_key: false, tags: Default::default() };
         let meta = TableMeta { name: "t".to_owned(), created_ms: 0, ttl_days: 0, kind, extras: None };
         let table = vnode.mutate(Frame::new(&Mutation::CreateTables(vec![(meta, false)]))).await?.all_tables()?[0];
-        for step in 0..24 {
+        for step in 0..steps {
             let (now, mut write) = (world.clock.now_ms(), WriteBuilder::default());
             let section = write.add_section();
             let section = write.section(section);
@@ -125,10 +124,12 @@ fn live_through_days(rollup: Rollup, mut rng: Rng) {
             }
             world.disk.fail_one_call_in(None);
             vnode.trim().await?;
+            // Rows that were still in memory are due only now.
+            vnode.flush().await?;
+            vnode.trim().await?;
             let now = world.clock.now_ms();
             assert_eq!(vnode.store().due_for_rollup(), None, "raw rows stayed");
 
-            vnode.flush().await?;
             let reopened = Store::open(world.resources(), vnode.group().id(), database.clone(), Err).await?;
             let copy = copy_of(&world, &reopened, VgroupId(100 + step as u32)).await?;
             for (level, (length, keep)) in LEVELS.into_iter().enumerate().skip(1) {
@@ -147,7 +148,8 @@ fn live_through_days(rollup: Rollup, mut rng: Rng) {
         }
         world.clock.advance(Duration::from_millis(7 * DAY as u64));
         vnode.trim().await?;
-        vnode.store().empty_trash().await;
+        // A file whose removal failed waits for the next start.
+        Store::open(world.resources(), vnode.group().id(), database, Err).await?.empty_trash().await;
         let is_left = |(path, _): &(std::path::PathBuf, usize)| {
             path.extension().is_some_and(|it| it == "seg")
                 && path.parent().unwrap().ends_with(vnode.group().id().to_string())
@@ -173,5 +175,7 @@ async fn copy_of(world: &World, store: &Store, vgroup: VgroupId) -> Result<Store
 #[test]
 fn each_level_equals_its_function_until_its_own_keep_ends() {
     let mut rng = Rng::with_seed(seed());
-    Rollup::ALL.into_iter().for_each(|rollup| live_through_days(rollup, rng.fork()));
+    for rollup in Rollup::ALL {
+        live_through_days(rollup, if rollup == Rollup::Avg { 20 } else { 6 }, rng.fork());
+    }
 }

@@ -97,7 +97,7 @@ impl Session {
             },
             Definition::CreateTable(table) => rights.require_all_tables(Write, &*database_of(&table.name)?)?,
             // Each child is judged once its tags are known.
-            Definition::CreateChildren(_) => {}
+            Definition::CreateChildren(_) | Definition::EnableTsmas => {}
             Definition::AlterTable { table, action, .. } => {
                 self.authorize_change(rights, table).await?;
                 let supertable = match self.relation(table).await? {
@@ -129,14 +129,14 @@ impl Session {
                 let (database, source) = (self.database_of_tsma(create)?, &create.source.name);
                 match database.tsma(source) {
                     _ if create.kind != TsmaKind::Recursive => rights.require_definition(&database, source)?,
-                    Some((supertable, _)) => rights.require_definition(&database, &supertable.name)?,
+                    Some(tsma) => rights.require_definition(&database, &tsma.table)?,
                     None => rights.require_all_tables(Write, &database)?,
                 }
             }
             Definition::DropTsma { name, .. } => {
                 let database = database_of(name)?;
                 match database.tsma(&name.name) {
-                    Some((supertable, _)) => rights.require_definition(&database, &supertable.name)?,
+                    Some(tsma) => rights.require_definition(&database, &tsma.table)?,
                     None => rights.require_all_tables(Write, &database)?,
                 }
             }

@@ -79,6 +79,8 @@ pub enum Definition {
         name: TableName,
         if_exists: bool,
     },
+    /// `ALTER LOCAL 'querySmaOptimize' '1'`.
+    EnableTsmas,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -86,12 +88,13 @@ pub struct CreateTsma {
     pub kind: TsmaKind,
     pub name: TableName,
     pub if_not_exists: bool,
-    /// A supertable, or the base of a recursive TSMA.
+    /// A table, or the base of a recursive TSMA.
     pub source: TableName,
-    /// Each function with its column.
-    pub calls: Vec<(Name, Name)>,
+    /// Each function with its column, or without one for `*`.
+    pub calls: Vec<(Name, Option<Name>)>,
     pub length: Duration,
     pub offset: Option<Duration>,
+    pub step: Option<Duration>,
     /// Options that were accepted and change nothing.
     pub ignored: Vec<&'static str>,
 }

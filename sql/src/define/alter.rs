@@ -4,7 +4,7 @@ use tidemill_core::catalog::{CatalogChange, Database, Supertable};
 use tidemill_core::frame::Frame;
 use tidemill_core::mutation::Mutation;
 use tidemill_core::schema::{Role, Schema, SchemaChange};
-use tidemill_core::table::TableChange;
+use tidemill_core::table::{TableChange, TableKind};
 use tidemill_core::{Result, bail};
 
 use super::create::{check_column_name, check_spec};
@@ -35,7 +35,9 @@ impl Session {
                 check_kind(kind, &name.name, false, table.is_virtual())?;
                 let changes = self.table_changes(sql, &table, action, warnings).await?;
                 // A change that cannot work is refused here, rather than after it has been logged.
-                table.meta.altered(&changes)?;
+                if let TableKind::Normal(schema) = &table.meta.altered(&changes)?.kind {
+                    table.database.check_tsmas(&name.name, schema)?;
+                }
                 let mutation = Frame::new(&Mutation::AlterTable(table.id, changes));
                 self.cluster.mutate(table.vgroup, mutation).await?.all_tables().map(drop)
             }

@@ -79,6 +79,10 @@ impl Session {
                 }
             }
             Definition::CreateTsma(create) => self.tsma_change(sql, create, warnings).await?,
+            Definition::EnableTsmas => {
+                warn(warnings, "querySmaOptimize has no effect: a TSMA is used wherever it fits".to_owned());
+                return Ok(());
+            }
             Definition::DropTsma { name, if_exists } => CatalogChange::Tsma {
                 database: self.owner_of(&name)?,
                 change: TsmaChange::Drop { name: name.name, if_exists },
@@ -135,17 +139,21 @@ impl Session {
         let databases = names.iter().map(|(name, _)| database_of(name)).collect::<Result<Vec<_>>>()?;
         let wanted: Vec<_> =
             databases.iter().zip(names).map(|(database, (name, _))| (database, name.name.as_str())).collect();
-        let (mut supertables, mut tables) = (Vec::new(), Vec::new());
+        let (mut changes, mut tables) = (Vec::new(), Vec::new());
         for (((name, if_exists), database), table) in names.iter().zip(&databases).zip(self.find_tables(&wanted).await?)
         {
             let checked = match (database.supertables.get(&name.name), table) {
                 (Some(supertable), _) => {
                     let (database, name) = (database.name.clone(), name.name.clone());
-                    supertables.push(CatalogChange::DropSupertable { database, name, if_exists: true });
+                    changes.push(CatalogChange::DropSupertable { database, name, if_exists: true });
                     check_kind(kind, &supertable.name, true, supertable.is_virtual)
                 }
                 (None, Some(table)) => {
                     tables.push((table.vgroup, DroppedTable::new(table.id, &table.meta)));
+                    if database.tsmas_of(&name.name).next().is_some() {
+                        let change = TsmaChange::DropAllOf { table: name.name.clone() };
+                        changes.push(CatalogChange::Tsma { database: database.name.clone(), change });
+                    }
                     check_kind(kind, &name.name, false, table.is_virtual())
                 }
                 _ if *if_exists => Ok(()),
@@ -161,7 +169,7 @@ impl Session {
             checked.map_err(|error| name.span.locate(sql, error))?;
         }
         self.mutate_all(tables, Mutation::DropNamedTables).await?;
-        for change in supertables {
+        for change in changes {
             self.cluster.change_catalog(change).await?;
         }
         Ok(())

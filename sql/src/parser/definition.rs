@@ -218,6 +218,8 @@ impl Parser<'_> {
             }
         } else if let Some(kind) = self.eat_one_of(&TABLE_WORDS) {
             Ok(Definition::AlterTable { kind, table: self.table_name()?, action: self.alteration()? })
+        } else if self.eat("LOCAL") {
+            self.alter_local()
         } else {
             Err(self.unknown_object())
         }

@@ -3,7 +3,7 @@
 //! Windows are numbered along time. Lengths below a day count from the epoch in UTC. Days, weeks, months and years
 //! follow the wall clock, so a day lasts 23 or 25 hours when daylight saving changes.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use jiff::Timestamp;
 use jiff::civil::{Date, DateTime};
@@ -36,6 +36,11 @@ impl Interval {
     /// Whether every instant lies in exactly one window.
     pub fn is_tumbling(&self) -> bool {
         self.length == self.step
+    }
+
+    /// Whether a window that starts later never ends earlier, as one of months that slides by hours can.
+    pub fn ends_in_order(&self) -> bool {
+        !matches!((self.length, self.step), (Length::Months(_), Length::Ticks(_)))
     }
 }
 
@@ -111,6 +116,13 @@ impl Grid {
             *(if self.bounds(middle).end > time { &mut first } else { &mut before }) = middle;
         }
         first
+    }
+
+    /// The windows that hold a time, and the last tick that lies in just those, given [`Interval::ends_in_order`].
+    pub fn pane(&self, time: i64) -> (RangeInclusive<i64>, i64) {
+        let (first, last) = (self.first_window(time), self.last_window(time));
+        let end = self.bounds(first).end.min(self.bounds(last.saturating_add(1)).start);
+        (first..=last, end.saturating_sub(1))
     }
 
     /// Visits, in order, each window that holds some of the ascending times, with their positions.

@@ -1,14 +1,13 @@
 //! What a vnode reads for a query: which tables, which rows of them, and what it computes from each row.
 
-use std::rc::Rc;
-
 use rkyv::{Archive, Deserialize, Serialize};
 use tidemill_core::catalog::Buckets;
-use tidemill_core::scan::{Latest, ScanColumn, TableSelection, TagCondition, WindowEnd};
+use tidemill_core::scan::{BucketUse, Latest, ScanColumn, TableSelection, TagCondition};
 use tidemill_core::{ColumnId, DataType, Physical, TimeRange};
 
+use super::function::{Aggregate, Call};
 use super::stage::Windows;
-use crate::expr::{Expr, TagColumn};
+use crate::expr::{Expr, Op, TagColumn};
 
 /// The position of the key timestamp among a scan's fields.
 pub const TIME_FIELD: usize = 0;
@@ -53,12 +52,14 @@ pub struct TsmaUse {
     pub name: String,
     pub buckets: Buckets,
     pub windows: Option<Windows>,
+    pub wants_details: bool,
 }
 
 impl TsmaUse {
-    pub fn window_end(&self) -> WindowEnd {
+    pub fn how(&self) -> BucketUse {
         let grid = self.windows.as_ref().map(Windows::grid);
-        Rc::new(move |time| grid.as_ref().map_or(i64::MAX, |it| it.bounds(it.last_window(time)).end.saturating_sub(1)))
+        let window_end = Box::new(move |time| grid.as_ref().map_or(i64::MAX, |grid| grid.pane(time).1));
+        BucketUse { buckets: self.buckets.clone(), wants_details: self.wants_details, window_end }
     }
 }
 
@@ -110,6 +111,15 @@ impl Scan {
     /// The field that an output gives unchanged.
     pub fn field_of(&self, output: usize) -> Option<ScanField> {
         self.outputs[output].as_column().map(|field| self.fields[field])
+    }
+
+    /// The field whose values a call takes as they are. COUNT(*) takes the time.
+    pub fn field_under(&self, call: &Call) -> Option<usize> {
+        let Some(argument) = call.argument.map(|output| &self.outputs[output]) else { return Some(TIME_FIELD) };
+        match (&call.function, &argument.op) {
+            (Aggregate::Variance { .. }, Op::Cast(_)) => argument.args[0].as_column(),
+            _ => argument.as_column(),
+        }
     }
 
     pub fn gives_time_in(&self, output: usize) -> bool {

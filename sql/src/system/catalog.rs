@@ -146,7 +146,7 @@ fn database_row(database: &Database, tables: u64) -> Row {
     ]
 }
 
-pub(super) fn per_supertable(scope: &Scope, rows: fn(&Database, &Supertable) -> Vec<Row>) -> RowStream {
+fn per_supertable(scope: &Scope, rows: fn(&Database, &Supertable) -> Vec<Row>) -> RowStream {
     let wanted = scope.table.as_ref().or(scope.supertable.as_ref());
     let mut supertables = Vec::new();
     for database in scope.databases() {
@@ -181,7 +181,7 @@ fn per_table(scope: Scope, rows: fn(&Table) -> Vec<Row>) -> RowStream {
         .boxed_local()
 }
 
-fn batched(rows: impl Iterator<Item = Row> + 'static) -> RowStream {
+pub(super) fn batched(rows: impl Iterator<Item = Row> + 'static) -> RowStream {
     stream::iter(rows).chunks(ROWS_PER_BATCH).map(Ok).boxed_local()
 }
 

@@ -77,7 +77,7 @@ pub(super) const TABLES: &[SystemTable] = &[
             text("tsma_name"), text("db_name"), text("table_name"), text("target_db"), text("target_stb"),
             text("stream_name"), time("create_time"), text("interval"), long_text("create_sql"), long_text("func_list"),
         ],
-        produce: |scope| super::catalog::per_supertable(&scope, super::tsmas::tsma_rows),
+        produce: super::tsmas::tsmas,
     },
     empty("ins_rsmas", &[
         text("rsma_name"), big("rsma_id"), text("db_name"), text("table_name"), text("table_type"), time("create_time"),

@@ -1,37 +1,44 @@
 //! How TSMAs and SMA indexes are listed.
 
-use tidemill_core::ColumnId;
 use tidemill_core::catalog::{Database, Supertable, Tsma};
 
-use super::{NULL, Row, row};
+use super::catalog::batched;
+use super::{NULL, Row, RowStream, Scope, row};
+
+pub(super) fn tsmas(scope: Scope) -> RowStream {
+    let mut rows = Vec::new();
+    for database in scope.databases() {
+        let is_seen = |tsma: &&Tsma| match database.supertables.get(&tsma.table) {
+            Some(supertable) => scope.rights.sees_supertable(&database, supertable),
+            None => scope.rights.sees_all_tables(&database),
+        };
+        let seen = database.tsmas.iter().filter(|tsma| !tsma.is_index).filter(is_seen);
+        rows.extend(seen.map(|tsma| tsma_row(&database, tsma)));
+    }
+    batched(rows.into_iter())
+}
 
 /// No table or stream stands behind a TSMA, so their columns are NULL.
-pub(super) fn tsma_rows(database: &Database, supertable: &Supertable) -> Vec<Row> {
-    let row = |tsma: &Tsma| {
-        let (name, interval, owner) = (quoted(&tsma.name), &tsma.interval, quoted(&database.name));
-        let sql = match &tsma.base {
-            Some(base) => format!("CREATE RECURSIVE TSMA {name} ON {owner}.{} INTERVAL({interval})", quoted(base)),
-            None => {
-                let (table, calls) = (quoted(&supertable.name), calls(supertable, tsma, quoted));
-                format!("CREATE TSMA {name} ON {owner}.{table} FUNCTION({calls}) INTERVAL({interval})")
-            }
-        };
-        let calls = calls(supertable, tsma, str::to_owned);
-        row![&tsma.name, &database.name, &supertable.name, NULL, NULL, NULL, tsma.created_ms, interval, sql, calls]
+fn tsma_row(database: &Database, tsma: &Tsma) -> Row {
+    let (name, interval, owner) = (quoted(&tsma.name), &tsma.interval, quoted(&database.name));
+    let sql = match &tsma.base {
+        Some(base) => format!("CREATE RECURSIVE TSMA {name} ON {owner}.{} INTERVAL({interval})", quoted(base)),
+        None => {
+            let (table, calls) = (quoted(&tsma.table), calls(tsma, quoted));
+            format!("CREATE TSMA {name} ON {owner}.{table} FUNCTION({calls}) INTERVAL({interval})")
+        }
     };
-    supertable.tsmas.iter().filter(|tsma| !tsma.is_index).map(row).collect()
+    let calls = calls(tsma, str::to_owned);
+    row![&tsma.name, &database.name, &tsma.table, NULL, NULL, NULL, tsma.created_ms, interval, sql, calls]
 }
 
 pub(super) fn sma_index_rows(database: &Database, supertable: &Supertable) -> impl Iterator<Item = Row> {
-    let indexes = supertable.tsmas.iter().filter(|tsma| tsma.is_index);
+    let indexes = database.tsmas_of(&supertable.name).filter(|tsma| tsma.is_index);
     indexes.map(|index| row![&index.name, &database.name, &supertable.name, NULL, index.created_ms, NULL, "sma_index"])
 }
 
-fn calls(supertable: &Supertable, tsma: &Tsma, spell: fn(&str) -> String) -> String {
-    let call = |(function, id): &(String, ColumnId)| {
-        Some(format!("{function}({})", spell(&supertable.schema.column_by_id(*id)?.name)))
-    };
-    tsma.calls.iter().filter_map(call).collect::<Vec<_>>().join(",")
+fn calls(tsma: &Tsma, spell: fn(&str) -> String) -> String {
+    tsma.calls.iter().map(|(function, column)| format!("{function}({})", spell(column))).collect::<Vec<_>>().join(",")
 }
 
 fn quoted(name: &str) -> String {

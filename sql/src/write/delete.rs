@@ -37,6 +37,14 @@ impl Session {
             _ => bail!(INVALID_OPERATION, "`{}` stores no rows of its own, so none can be deleted", name.name),
         };
         let deletion = &Deletion::bind(self, sql, schema, database.options.precision, filter)?;
+        let supertable = match &relation {
+            Relation::Super(_, supertable) => Some(supertable),
+            Relation::Table(table) => table.supertable.as_ref(),
+            Relation::View(..) | Relation::System(_) => None,
+        };
+        if supertable.is_some_and(|it| it.rollup.is_some()) && !deletion.range.is_empty() {
+            database.options.check_deletion(deletion.range, self.cluster.now_nanos())?;
+        }
         let rows = match &relation {
             _ if deletion.range.is_empty() => 0,
             Relation::Table(table) => {

@@ -7,8 +7,7 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use tidemill_core::catalog::Buckets;
-use tidemill_core::scan::{BlockInfo, ScanColumn, ScanSpec, Summary, WindowEnd};
+use tidemill_core::scan::{BlockInfo, BucketUse, Gist, ScanColumn, ScanSpec, Summary};
 use tidemill_core::{Code, Column, ColumnId, Physical, Result, TableId, TimeRange, bail};
 
 use super::Store;
@@ -21,11 +20,10 @@ use crate::version::Version;
 /// Bounds the memory of a scan, however long DURATION is.
 const BUCKETS_AT_ONCE: i64 = 4096;
 
-/// Walks one table's blocks in ascending order. Those that come from buckets have summaries, and cannot be read.
+/// Walks one table's blocks in ascending order. Those that come from buckets have gists, and cannot be read.
 pub struct BucketScan {
     spec: Rc<ScanSpec>,
-    buckets: Rc<Buckets>,
-    window_end: WindowEnd,
+    how: Rc<BucketUse>,
     version: Rc<Version>,
     cached: Vec<(Rc<Memtable>, Chunk)>,
     /// Its range is what no step covers yet. `None` if the table was dropped.
@@ -36,12 +34,12 @@ pub struct BucketScan {
 }
 
 enum Step {
-    Summarised(BlockInfo, Vec<Summary>),
+    Summarised(BlockInfo, Vec<Gist>),
     Rows(Selection),
 }
 
 enum Current {
-    Summarised(Vec<Summary>),
+    Summarised(Vec<Gist>),
     Rows(Block),
 }
 
@@ -53,13 +51,7 @@ struct Span {
 
 impl Store {
     /// The table's rows as of now.
-    pub fn scan_buckets(
-        &self,
-        table: TableId,
-        spec: Rc<ScanSpec>,
-        buckets: Rc<Buckets>,
-        window_end: WindowEnd,
-    ) -> BucketScan {
+    pub fn scan_buckets(&self, table: TableId, spec: Rc<ScanSpec>, how: Rc<BucketUse>) -> BucketScan {
         let range = spec.range.intersection(self.live_range());
         let mut cached = Vec::new();
         for memtable in self.state.borrow().memtables() {
@@ -67,7 +59,7 @@ impl Store {
         }
         let (version, unplanned) = (self.version(), self.select(table, range, false));
         let (steps, reader, current) = Default::default();
-        BucketScan { spec, buckets, window_end, version, cached, unplanned, steps, reader, current }
+        BucketScan { spec, how, version, cached, unplanned, steps, reader, current }
     }
 }
 
@@ -104,9 +96,14 @@ impl BucketScan {
 
     pub fn summary(&self, column: usize) -> Result<Option<Summary>> {
         match self.current.as_ref().expect("the scan is at a block") {
-            Current::Summarised(summaries) => Ok(Some(summaries[column])),
+            Current::Summarised(summaries) => Ok(Some(summaries[column].summary)),
             Current::Rows(block) => block.summary(self.spec.columns[column]),
         }
+    }
+
+    /// One for each column, if the block comes from buckets.
+    pub fn gists(&self) -> Option<&[Gist]> {
+        if let Some(Current::Summarised(gists)) = &self.current { Some(gists) } else { None }
     }
 
     pub async fn read(&self, column: usize) -> Result<Column> {
@@ -123,8 +120,8 @@ impl BucketScan {
         let (version, rest) = (self.version.clone(), selection.range);
         let set = version.file_sets.get(version.file_sets.partition_point(|set| set.range.last < rest.first));
         if let Some(set) = set {
-            let reach = self.buckets.length.saturating_mul(BUCKETS_AT_ONCE);
-            let end = self.buckets.end_of(set.range.first.max(rest.first).saturating_add(reach));
+            let reach = self.how.buckets.length.saturating_mul(BUCKETS_AT_ONCE);
+            let end = self.how.buckets.end_of(set.range.first.max(rest.first).saturating_add(reach));
             selection.range.last = rest.last.min(set.range.last).min(end);
         }
         let (stretch, mut found) = (selection.range, Summaries::default());
@@ -134,7 +131,7 @@ impl BucketScan {
             self.survey(segment, &selection, &mut spans, &mut found).await?;
         }
         spans.sort_by_key(|span| span.range.first);
-        self.choose_steps(&selection, &spans, &found);
+        self.choose_steps(&selection, &spans, found);
         self.unplanned = (stretch.last < rest.last)
             .then(|| Selection { range: TimeRange::new(stretch.last + 1, rest.last), ..selection });
         Ok(())
@@ -149,16 +146,16 @@ impl BucketScan {
         found: &mut Summaries,
     ) -> Result<()> {
         let columns = &self.spec.columns;
-        let has_columns = columns.iter().all(|column| self.buckets.has_column(column.id));
+        let has_columns = columns.iter().all(|column| self.how.buckets.has_column(column.id));
         if let Some(digest) =
-            self.version.digest(segment, &self.buckets).filter(|it| has_columns && !it.is_damaged.get())
+            self.version.digest(segment, &self.how.buckets).filter(|it| has_columns && !it.is_damaged.get())
         {
-            match digest.read(*table, *range, columns).await {
+            match digest.read(*table, *range, columns, &self.how).await {
                 Ok(mut more) => {
                     for (&block, summaries) in more.blocks.iter().zip(more.columns.chunks(columns.len())) {
                         let is_sound = range.covers(block.range)
                             && !tombstones.iter().any(|it| it.hits(segment.meta.deletions_applied, block.range))
-                            && columns.iter().zip(summaries).all(|(&column, summary)| is_complete(column, summary));
+                            && columns.iter().zip(summaries).all(|(&column, gist)| is_complete(column, &gist.summary));
                         spans.push(Span { range: block.range, bucket: is_sound.then_some(found.blocks.len()) });
                         found.blocks.push(block);
                     }
@@ -176,7 +173,7 @@ impl BucketScan {
     }
 
     /// The spans are in order of their starts. Neighbouring buckets of one window become one step.
-    fn choose_steps(&mut self, selection: &Selection, spans: &[Span], found: &Summaries) {
+    fn choose_steps(&mut self, selection: &Selection, spans: &[Span], mut found: Summaries) {
         let width = self.spec.columns.len();
         let rows = |first, last| Step::Rows(Selection { range: TimeRange::new(first, last), ..selection.clone() });
         // How far the spans so far reach, where the rows that are yet to be read start, and the last step's window.
@@ -187,16 +184,16 @@ impl BucketScan {
             reach = reach.max(Some(last));
             let same_window = window_end.filter(|&end| first <= end);
             let bucket = span.bucket.filter(|_| is_alone);
-            let bucket = bucket.map(|at| (at, same_window.unwrap_or_else(|| (self.window_end)(first))));
+            let bucket = bucket.map(|at| (at, same_window.unwrap_or_else(|| (self.how.window_end)(first))));
             let Some((at, end)) = bucket.filter(|&(_, end)| last <= end) else {
                 rows_from.get_or_insert(first.max(selection.range.first));
                 continue;
             };
             self.steps.extend(rows_from.take().map(|from| rows(from, first - 1)));
-            let (block, summaries) = (found.blocks[at], &found.columns[at * width..][..width]);
+            let (block, summaries) = (found.blocks[at], found.take_gists(at, width));
             match self.steps.back_mut() {
                 Some(Step::Summarised(open, sums)) if same_window.is_some() => extend(open, sums, block, summaries),
-                _ => self.steps.push_back(Step::Summarised(block, summaries.to_vec())),
+                _ => self.steps.push_back(Step::Summarised(block, summaries.collect())),
             }
             window_end = Some(end);
         }

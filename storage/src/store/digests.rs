@@ -2,9 +2,10 @@
 
 use std::rc::Rc;
 
-use tidemill_core::catalog::{Buckets, Supertable};
+use tidemill_core::catalog::{Aggregated, Buckets, Tsma};
 use tidemill_core::scan::ScanColumn;
-use tidemill_core::{Result, TableId};
+use tidemill_core::table::{TableKind, TableMeta};
+use tidemill_core::{Result, TableId, bail};
 
 use super::Store;
 use crate::digest::{Digest, Summaries};
@@ -17,12 +18,9 @@ impl Store {
     /// Does one round of the work, on the newest file sets first.
     pub async fn tend_digests(&self) -> Result<()> {
         let database = self.database();
-        let wanted: Vec<(&Supertable, &Buckets)> = (database.supertables.values())
-            .flat_map(|supertable| supertable.tsmas.iter().map(|tsma| (&**supertable, &tsma.buckets)))
-            .collect();
-        let stays = |digest: &Rc<Digest>| {
-            !digest.is_damaged.get() && wanted.iter().any(|(_, buckets)| **buckets == digest.buckets)
-        };
+        let wanted = &database.tsmas;
+        let stays =
+            |digest: &Rc<Digest>| !digest.is_damaged.get() && wanted.iter().any(|tsma| tsma.buckets == digest.buckets);
         if !self.version().digests.values().flatten().all(stays) {
             let _turn = self.reshape_turn.take().await;
             self.ensure_open()?;
@@ -36,22 +34,22 @@ impl Store {
         let started_ms = clock.now_ms();
         for (file_set, number) in numbers.into_iter().rev() {
             if clock.now_ms().abs_diff(started_ms) < ROUND_MS_MAX {
-                outcome = outcome.and(self.complete_digests(file_set, number, &wanted).await);
+                outcome = outcome.and(self.complete_digests(file_set, number, wanted).await);
             }
         }
         outcome
     }
 
     /// Makes those that a segment lacks, unless it has gone meanwhile.
-    async fn complete_digests(&self, file_set: i64, number: u64, wanted: &[(&Supertable, &Buckets)]) -> Result<()> {
+    async fn complete_digests(&self, file_set: i64, number: u64, wanted: &[Tsma]) -> Result<()> {
         let _turn = self.reshape_turn.take().await;
         self.ensure_open()?;
         let (version, mut made) = (self.version(), Vec::<Rc<Digest>>::new());
         let mut segments = version.file_set(file_set).into_iter().flat_map(|set| &set.segments);
         let Some(source) = segments.find(|segment| segment.meta.number == number) else { return Ok(()) };
-        for &(supertable, buckets) in wanted {
+        for Tsma { buckets, .. } in wanted {
             if version.digest(source, buckets).is_none() && made.iter().all(|digest| digest.buckets != *buckets) {
-                made.push(Digest::new(buckets.clone(), self.write_digest(source, supertable, buckets).await?));
+                made.push(Digest::new(buckets.clone(), self.write_digest(source, buckets).await?));
             }
         }
         if made.is_empty() {
@@ -60,18 +58,9 @@ impl Store {
         self.install(|version| version.digests.entry(number).or_default().extend(made)).await
     }
 
-    /// `None` if the segment has no rows of the supertable.
-    async fn write_digest(
-        &self,
-        source: &Rc<Segment>,
-        supertable: &Supertable,
-        buckets: &Buckets,
-    ) -> Result<Option<Rc<Segment>>> {
-        let column = |&id| {
-            let column = supertable.schema.column_by_id(id).expect("a TSMA's columns cannot be dropped");
-            ScanColumn { id, physical: column.data_type.physical() }
-        };
-        let columns: Vec<ScanColumn> = buckets.columns.iter().map(column).collect();
+    /// `None` if the segment has no rows of the tables.
+    async fn write_digest(&self, source: &Rc<Segment>, buckets: &Buckets) -> Result<Option<Rc<Segment>>> {
+        let Some(columns) = self.columns_of(buckets)? else { return Ok(None) };
         // Writes must never be refused for the sake of a file that can be done without.
         let spare_bytes = 2 * self.resources.settings.disk_reserve_bytes;
         let (out, level) = self.create_segment_file(source.meta.file_set, false, spare_bytes).await?;
@@ -84,7 +73,7 @@ impl Store {
                 if let Some(ended) = current.take_if(|(table, _)| *table != id) {
                     end_table(&mut writer, ended, &mut pending, &columns).await?;
                 }
-                let Some(table) = self.table(id).filter(|table| table.supertable() == Some(supertable.id)) else {
+                let Some(table) = self.table(id).filter(|table| is_aggregated(table, &buckets.of)) else {
                     continue;
                 };
                 // Without the supertable, whose schema says nothing of a digest's columns.
@@ -105,6 +94,34 @@ impl Store {
             let meta = SegmentMeta { number, range, rows, directory: written.directory, ..source.meta.clone() };
             Rc::new(Segment::new(meta, written.file, level, self.resources.read_cache.clone()))
         }))
+    }
+
+    /// `None` if there is no such normal table, whose rows then no segment has.
+    fn columns_of(&self, buckets: &Buckets) -> Result<Option<Vec<ScanColumn>>> {
+        let (database, table);
+        let schema = match &buckets.of {
+            Aggregated::Children(id) => {
+                database = self.database();
+                let Some(supertable) = database.supertable_by_id(*id) else {
+                    bail!(NO_SUCH_SUPERTABLE, "a TSMA's supertable was dropped meanwhile")
+                };
+                &supertable.schema
+            }
+            Aggregated::Table(name) => {
+                table = self.find_table(name).and_then(|id| self.table(id));
+                let Some(TableKind::Normal(schema)) = table.as_ref().map(|table| &table.kind) else { return Ok(None) };
+                schema
+            }
+        };
+        let columns = buckets.columns.iter().filter_map(|&id| schema.column_by_id(id));
+        Ok(Some(columns.map(|column| ScanColumn { id: column.id, physical: column.data_type.physical() }).collect()))
+    }
+}
+
+fn is_aggregated(table: &TableMeta, of: &Aggregated) -> bool {
+    match of {
+        Aggregated::Children(supertable) => table.supertable() == Some(*supertable),
+        Aggregated::Table(name) => table.name == *name,
     }
 }
 

@@ -109,13 +109,13 @@ impl Store {
         self.version().rolled_up.iter().filter_map(|sets| Some(sets.last()?.id)).max()
     }
 
-    /// The newest file set that is due to be rolled up, if any is.
+    /// The newest file set that is old enough to be rolled up, if the files hold raw rows of it or of an older one.
     pub fn due_for_rollup(&self) -> Option<i64> {
         let database = self.database();
         database.options.retentions.get(1)?;
         let oldest = database.options.oldest_on_level(0, self.resources.clock.now_nanos() - GRACE_NANOS);
-        let (version, calendar) = (self.version(), self.calendar());
-        version.file_sets.iter().map(|set| set.id).take_while(|&id| calendar.range_of(id).last < oldest).last()
+        let last = self.calendar().file_set_of(oldest) - 1;
+        self.version().file_sets.first().is_some_and(|set| set.id <= last).then_some(last)
     }
 
     /// Replaces the raw rows of the file sets up to `last` by their levels. The files must hold all of those rows.

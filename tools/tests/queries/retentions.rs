@@ -45,6 +45,14 @@ fn the_lower_bound_chooses_the_level() {
     }
     assert!(server.sql("EXPLAIN SELECT * FROM d.s WHERE ts > now - 2d").to_string().contains("Rollup level: 1m"));
     assert!(server.try_sql("INSERT INTO d.t VALUES (now - 2d, 1)").is_err());
+
+    let delete = |bound: u64| server.try_sql(&format!("DELETE FROM d.s WHERE ts < {bound}"));
+    let old = start - 72 * HOUR;
+    assert!(delete(old + 60_000).unwrap_err().message.contains(&format!("such as {old} or {}", old + HOUR)));
+    for bound in [old, old - 1000 * HOUR + 1, start + 1] {
+        delete(bound).unwrap();
+    }
+    assert_eq!(server.sql("SELECT v FROM d.t"), json!([[4], [10]]));
 }
 
 #[test]

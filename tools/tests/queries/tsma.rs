@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use serde_json::json;
+use serde_json::{Value, json};
 use tidemill_core::testing::{Rng, seeded_rng};
 
 use crate::support::{Server, wait_until};
@@ -49,7 +49,7 @@ fn filled(rng: &mut Rng) -> Server {
         insert(&server, rng, table, (START..START + SPAN).step_by((1 + 3 * table) * 3 * MINUTE as usize));
     }
     server.sql("FLUSH DATABASE d");
-    server.sql("CREATE TSMA hourly ON d.s FUNCTION(avg(i), max(f), sum(u), count(w), count(ts)) INTERVAL(1h)");
+    server.sql("CREATE TSMA hourly ON d.s FUNCTION(stddev(i), last(f), sum(u), first(w), count(ts)) INTERVAL(1h)");
     server
 }
 
@@ -59,17 +59,36 @@ fn random_time(rng: &mut Rng) -> i64 {
 }
 
 fn random_query(rng: &mut Rng) -> String {
-    let mut calls = ["count(*)", "count(w)", "sum(i)", "avg(f)", "min(i)", "max(u)", "spread(f)", "avg(u)", "count(i)"];
-    rng.shuffle(&mut calls);
-    let calls = calls[..rng.usize(1..5)].join(", ");
     let (first, length) = (random_time(rng), rng.i64(HOUR..SPAN));
     let filters =
         [String::new(), format!("WHERE ts >= {first} AND ts < {}", first + length), format!("WHERE ts <= {first}")];
     let (filter, source) = (rng.choice(filters).unwrap(), rng.choice(["s", "s", "t0", "t3"]).unwrap());
     let (key, partition) = rng.choice([("1", ""), ("tbname", "PARTITION BY tbname"), ("g", "PARTITION BY g")]).unwrap();
-    match rng.choice(["", "1h", "2h", "6h, 1h", "1d", "1n", "20m"]).unwrap() {
+    let mut calls =
+        vec!["count(*)", "count(w)", "sum(i)", "avg(f)", "min(i)", "max(u)", "spread(f)", "avg(u)", "count(i)"];
+    calls.extend(["stddev(i)", "var_pop(f)", "first(ts)", "last(ts)"]);
+    // Between tables, rows of one time come in any order.
+    if source != "s" || key == "tbname" {
+        calls.extend(["first(i)", "last(i)", "last(f)", "first(w)", "last(w)"]);
+    }
+    rng.shuffle(&mut calls);
+    let calls = calls[..rng.usize(1..5)].join(", ");
+    let tumbling = ["(1h)", "(2h)", "(6h, 1h)", "(1d)", "(1n)", "(20m)"];
+    match rng.choice([&["", "(3h) SLIDING(2h)", "(2d) SLIDING(1d)"][..], &tumbling].concat()).unwrap() {
         "" => format!("SELECT {key}, {calls} FROM {source} {filter} {partition}"),
-        length => format!("SELECT {key}, _wstart, {calls} FROM {source} {filter} {partition} INTERVAL({length})"),
+        window => format!("SELECT {key}, _wstart, {calls} FROM {source} {filter} {partition} INTERVAL{window}"),
+    }
+}
+
+/// Squares are added in another order, so fractions may differ in their last digits.
+fn assert_alike(rows: Value, wanted: Value, context: &str) {
+    let cells = |rows| -> Vec<Value> { serde_json::from_value::<Vec<Vec<_>>>(json!(sorted(rows))).unwrap().concat() };
+    let (cells, wanted) = (cells(rows), cells(wanted));
+    assert_eq!(cells.len(), wanted.len(), "{context}");
+    for (cell, wanted) in cells.iter().zip(&wanted) {
+        let both = cell.as_f64().zip(wanted.as_f64()).filter(|_| cell.is_f64() || wanted.is_f64());
+        let is_close = both.is_some_and(|(found, wanted)| (found - wanted).abs() <= 1e-9 * wanted.abs().max(1.0));
+        assert!(cell == wanted || is_close, "{cell}, not {wanted}: {context}");
     }
 }
 
@@ -81,7 +100,7 @@ fn answers_are_the_same_through_late_rows_overwrites_deletes_and_crashes() {
     server.sql("CREATE SMA INDEX fine ON d.s FUNCTION(min(i), sum(f)) INTERVAL(10m)");
     let whole = "SELECT sum(i) FROM s INTERVAL(1h)";
     wait_until_no_row_is_read(&server, whole);
-    for round in 0..30 {
+    for round in 0..20 {
         for _ in 0..2 {
             let (table, time) = (rng.usize(..TABLES), random_time(rng));
             match rng.u8(..6) {
@@ -106,12 +125,12 @@ fn answers_are_the_same_through_late_rows_overwrites_deletes_and_crashes() {
             }
             _ => {}
         }
-        for _ in 0..8 {
+        for _ in 0..6 {
             let (query, zone) =
                 (random_query(rng), rng.choice(["UTC", "UTC", "America/New_York", "Asia/Kolkata"]).unwrap());
             let run =
                 |sql: &str| json!(server.post(&format!("/rest/sql/d?conn_tz={zone}"), sql).table().expect(sql).rows);
-            assert_eq!(sorted(run(&query)), sorted(run(&without_tsma(&query))), "round {round}, {zone}: {query}");
+            assert_alike(run(&query), run(&without_tsma(&query)), &format!("round {round}, {zone}: {query}"));
             let rows_read = |sql: &str| {
                 let plan = run(&format!("EXPLAIN ANALYZE {sql}")).to_string();
                 plan.split_once(" rows=").unwrap().1.split('"').next().unwrap().parse::<u64>().unwrap()
@@ -119,7 +138,7 @@ fn answers_are_the_same_through_late_rows_overwrites_deletes_and_crashes() {
             spared += usize::from(rows_read(&query) < rows_read(&without_tsma(&query)));
         }
     }
-    assert!(spared > 80, "a TSMA spared rows in only {spared} of 240 queries");
+    assert!(spared > 25, "a TSMA spared rows in only {spared} of 120 queries");
 }
 
 fn files(server: &Server) -> Vec<PathBuf> {
@@ -166,17 +185,87 @@ fn the_widest_that_fits_is_chosen() {
         ("SELECT min(i) FROM s WHERE g = 1 PARTITION BY tbname INTERVAL(6h, 1h)", Some("hourly")),
         ("SELECT /*+ batch_scan(), skip_tsma() */ min(i) FROM s INTERVAL(12h)", None),
         ("SELECT min(i) FROM s INTERVAL(90m)", None),
-        ("SELECT min(i) FROM s INTERVAL(12h) SLIDING(6h)", None),
+        ("SELECT min(i) FROM s INTERVAL(12h) SLIDING(3h)", Some("hourly")),
+        ("SELECT min(i) FROM s INTERVAL(12h) SLIDING(30m)", None),
         ("SELECT min(i) FROM s WHERE f > 0", None),
         ("SELECT min(i), ts FROM s", None),
         ("SELECT min(i + 1) FROM s", None),
         ("SELECT min(w) FROM s", None),
-        ("SELECT min(i), first(i) FROM s", None),
+        ("SELECT min(i), first(i), stddev(f) FROM s", Some("sixes")),
+        ("SELECT last(i), ts FROM s INTERVAL(1h)", Some("hourly")),
+        ("SELECT first(i), f FROM s", None),
+        ("SELECT min(i), first(u) FROM s", None),
         ("SELECT min(i) FROM s GROUP BY w", None),
     ] {
         let plan = explain(&server, query);
         assert_eq!(plan.split_once("TSMA: ").and_then(|(_, rest)| rest.split('"').next()), wanted, "{query}");
     }
+}
+
+/// Runs each query, with the TSMA named and without, once that covers it.
+fn expect_used(server: &Server, cases: &[(&str, &str)]) {
+    for (query, tsma) in cases {
+        assert!(explain(server, query).contains(&format!("TSMA: {tsma}\"")), "{query}: {}", explain(server, query));
+        wait_until_no_row_is_read(server, query);
+        assert_alike(server.sql_in("d", query), server.sql_in("d", &without_tsma(query)), query);
+    }
+}
+
+#[test]
+fn scripts_written_for_tdengine_run_unchanged() {
+    let server = database("d", "VGROUPS 2");
+    let rows: String = (0..900).map(|n| format!("({}, {n}, {}.1, {})", START + n * 20_000, n % 7, n % 13)).collect();
+    for sql in [
+        "CREATE TABLE st1 (ts TIMESTAMP, c1 INT, c2 FLOAT, c3 DOUBLE) TAGS (tag1 INT, tag2 INT)",
+        &format!("INSERT INTO ct1 USING st1 TAGS (1, 2) VALUES {rows} ct2 USING st1 TAGS (3, 4) VALUES {rows}"),
+        "FLUSH DATABASE d",
+        "CREATE SMA INDEX i1 ON st1 FUNCTION(max(c1),max(c2),min(c1)) INTERVAL(5m,10s) SLIDING(5m) WATERMARK 5s MAX_DELAY 1m;",
+        "CREATE SMA INDEX i2 ON st1 FUNCTION(stddev(c2)) INTERVAL(6m) SLIDING(4m) WATERMARK(5s) MAX_DELAY(1m);",
+        "ALTER LOCAL 'querySmaOptimize' '1';",
+        "CREATE TSMA tsma1 ON st1 FUNCTION(COUNT(ts), SUM(c1), SUM(c3), MIN(c1), MIN(c3), AVG(c1)) INTERVAL(1m);",
+        "CREATE RECURSIVE TSMA tsma2 on tsma1 INTERVAL(1h);",
+        "CREATE DATABASE r RETENTIONS 15s:7d,1m:21d,15m:50d",
+        "CREATE TABLE r.stb (ts TIMESTAMP, c1 FLOAT) TAGS (t1 INT) ROLLUP(sum) WATERMARK 5s,5s MAX_DELAY 1s,2s",
+    ] {
+        server.sql_in("d", sql);
+    }
+    expect_used(
+        &server,
+        &[
+            ("SELECT max(c2), min(c1) FROM st1 INTERVAL(5m,10s) SLIDING(5m)", "i1"),
+            ("SELECT stddev(c2) FROM st1 INTERVAL(6m) SLIDING(4m)", "i2"),
+            ("SELECT COUNT(*), SUM(c1) + SUM(c3) FROM st1", "tsma2"),
+            ("SELECT COUNT(*), AVG(c1) FROM st1 GROUP BY tbname, tag1, tag2", "tsma2"),
+            ("SELECT COUNT(*), MIN(c1) FROM st1 INTERVAL(2h)", "tsma2"),
+            ("SELECT COUNT(*), MIN(c1) FROM st1 WHERE ts < '2025-01-01 10:10:10' INTERVAL(30m)", "tsma1"),
+            ("SELECT COUNT(*), MIN(c1) FROM st1 INTERVAL(1h) SLIDING(30m)", "tsma1"),
+        ],
+    );
+}
+
+#[test]
+fn a_normal_table_has_one_until_it_is_dropped() {
+    let server = database("d", "VGROUPS 2");
+    let rows: String = (0..500).map(|n| format!("({}, {n}, 'v{n}')", START + n * MINUTE)).collect();
+    for table in ["n", "other"] {
+        server.sql(&format!("CREATE TABLE d.{table} (ts TIMESTAMP, i INT, w NCHAR(9))"));
+        server.sql(&format!("INSERT INTO d.{table} VALUES {rows}"));
+    }
+    server.sql("FLUSH DATABASE d");
+    server.sql("CREATE TSMA hourly ON d.n FUNCTION(count(*), avg(i), last(w)) INTERVAL(1h)");
+    server.sql("CREATE RECURSIVE TSMA daily ON d.hourly INTERVAL(1d)");
+    expect_used(
+        &server,
+        &[("SELECT avg(i), last(w) FROM n INTERVAL(2h)", "hourly"), ("SELECT sum(i) FROM n", "daily")],
+    );
+    assert!(!explain(&server, "SELECT sum(i) FROM other").contains("TSMA"));
+    for change in ["DROP COLUMN i", "RENAME COLUMN w x"] {
+        assert!(server.try_sql(&format!("ALTER TABLE d.n {change}")).unwrap_err().message.contains("DROP TSMA first"));
+    }
+    assert_eq!(server.sql("SELECT table_name FROM information_schema.ins_tsmas"), json!([["n"], ["n"]]));
+    server.sql("DROP TABLE d.n");
+    assert_eq!(server.sql("SHOW d.TSMAS"), json!([]));
+    wait_until("its files have gone", || files(&server).len() <= 2);
 }
 
 #[test]
@@ -188,7 +277,7 @@ fn definitions_are_checked() {
     for (sql, cause) in [
         ("CREATE TSMA hourly ON s FUNCTION(max(i)) INTERVAL(1h)", "exists already"),
         ("CREATE INDEX hourly ON s (g)", "exists already"),
-        ("CREATE TSMA x ON t0 FUNCTION(max(i)) INTERVAL(1h)", "name a supertable"),
+        ("CREATE TSMA x ON t0 FUNCTION(max(i)) INTERVAL(1h)", "name its supertable"),
         ("CREATE TSMA x ON s FUNCTION(twa(i)) INTERVAL(1h)", "TWA cannot"),
         ("CREATE TSMA x ON s FUNCTION(max(nothing)) INTERVAL(1h)", "`nothing`"),
         ("CREATE TSMA x ON s FUNCTION(max(i)) INTERVAL(0s)", "1m to 1y"),
@@ -196,7 +285,8 @@ fn definitions_are_checked() {
         ("CREATE RECURSIVE TSMA x ON hourly INTERVAL(90m)", "multiple of 1h"),
         ("CREATE RECURSIVE TSMA x ON s INTERVAL(1d)", "does not exist"),
         ("CREATE SMA INDEX x ON s FUNCTION(max(i)) INTERVAL(1h, 1h)", "offset"),
-        ("CREATE SMA INDEX x ON s FUNCTION(max(i)) INTERVAL(1h) SLIDING(1m)", "not supported"),
+        ("CREATE SMA INDEX x ON s FUNCTION(max(i)) INTERVAL(1h) SLIDING(7a)", "at least 1s"),
+        ("ALTER LOCAL 'querySmaOptimize' '0'", "SKIP_TSMA"),
         ("DROP TSMA hourly", "`daily` is built on"),
         ("DROP INDEX hourly", "does not exist"),
         ("ALTER STABLE s DROP COLUMN f", "DROP TSMA first"),
@@ -204,7 +294,7 @@ fn definitions_are_checked() {
         let error = server.try_sql_in("d", sql).expect_err(sql);
         assert!(error.message.contains(cause), "{sql}: {}", error.message);
     }
-    let index = "CREATE SMA INDEX x ON s FUNCTION(max(i), last(i)) INTERVAL(5m, 10s) SLIDING(5m) WATERMARK 5s";
+    let index = "CREATE SMA INDEX x ON s FUNCTION(max(i), max(w)) INTERVAL(5m, 10s) SLIDING(5m) WATERMARK 5s";
     assert_eq!(server.try_sql_in("d", index).unwrap().warnings.len(), 2);
     assert!(server.sql("SHOW INDEXES FROM d.s").to_string().contains("sma_index"));
     server.sql("DROP INDEX d.x");

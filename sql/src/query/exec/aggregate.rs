@@ -6,7 +6,7 @@ use std::rc::Rc;
 use ahash::AHashMap;
 use futures_util::TryStreamExt;
 use tidemill_core::memory::{MemoryPool, Reservation};
-use tidemill_core::scan::Summary;
+use tidemill_core::scan::{Gist, Summary};
 use tidemill_core::{Batch, Column, Result, TimeRange};
 
 use super::cutter::{self, Cutter};
@@ -268,6 +268,24 @@ impl Aggregator {
             .iter_mut()
             .zip(summaries)
             .for_each(|(accumulator, summary)| accumulator.add_summary(slot, summary));
+    }
+
+    /// Adds a TSMA's block, whose rows lie in the same windows as `time`, by a gist for each call.
+    pub fn add_gists<'a>(
+        &mut self,
+        partition: u32,
+        time: i64,
+        gists: impl Iterator<Item = &'a Gist> + Clone,
+    ) -> Result<()> {
+        let windows = if let Windowing::Grid(grid) = &self.windowing { grid.pane(time).0 } else { 0..=0 };
+        for window in windows {
+            let slot = self.slot(partition, window);
+            self.grow();
+            for ((accumulator, call), gist) in self.accumulators.iter_mut().zip(&self.spec.calls).zip(gists.clone()) {
+                call.add_gist(&mut **accumulator, slot, gist, &self.spec.layout)?;
+            }
+        }
+        Ok(())
     }
 
     /// Whether no row in the range can change the partition's result.

@@ -56,8 +56,10 @@ pub fn aggregate(scanner: Scanner, aggregation: Aggregation, pool: &MemoryPool) 
         None => Some(None),
     };
     let summarised = aggregation.calls.iter().map(source).collect();
+    let gist_fields = aggregation.calls.iter().filter_map(|call| scanner.scan.field_under(call)).collect();
     let spec = Rc::new(aggregation);
-    let mut feeder = Feeder { aggregator: Aggregator::new(spec.clone(), pool), scanner, spec, summarised, table: None };
+    let mut feeder =
+        Feeder { aggregator: Aggregator::new(spec.clone(), pool), scanner, spec, summarised, gist_fields, table: None };
     let (mut results, mut goes_on): (Option<Results>, _) = (None, true);
     pull(async move || {
         if let Some(batch) = results.as_mut().map(Results::next).transpose()?.flatten() {
@@ -83,6 +85,8 @@ struct Feeder {
     spec: Rc<Aggregation>,
     /// If summaries serve every call: the field that each reads, or `None` for one that counts rows.
     summarised: Option<Vec<Option<usize>>>,
+    /// With a TSMA: the field that each call reads.
+    gist_fields: Vec<usize>,
     /// A table that was left unfinished, so that partial states could be flushed.
     table: Option<usize>,
 }
@@ -133,6 +137,11 @@ impl Feeder {
     }
 
     async fn feed_block(&mut self, partition: u32, block: BlockInfo) -> Result<()> {
+        let gists = self.scanner.gists(&self.gist_fields);
+        if let Some(added) = gists.map(|gists| self.aggregator.add_gists(partition, block.range.first, gists)) {
+            self.scanner.summarised(block);
+            return added;
+        }
         if let Some(summaries) = self.summaries(block).await? {
             let range = self.scanner.range();
             let is_all_wanted = range.covers(block.range) && !self.scanner.has_filter();

@@ -7,9 +7,8 @@ use std::cell::Cell;
 use std::ops::Range;
 use std::rc::Rc;
 
-use tidemill_core::catalog::Buckets;
 use tidemill_core::runtime::yield_if_needed;
-use tidemill_core::scan::{BlockInfo, Latest, ScanSpec, Summary, Totals, WindowEnd};
+use tidemill_core::scan::{BlockInfo, BucketUse, Gist, Latest, ScanSpec, Summary, Totals};
 use tidemill_core::table::TableMeta;
 use tidemill_core::{Batch, Column, Physical, Result, TableId, TimeRange, Value, Values};
 
@@ -88,7 +87,7 @@ pub struct Scanner {
     /// How many of the leading outputs are computed once for each table.
     key_count: usize,
     leaders: Option<Leaders>,
-    tsma: Option<(Rc<Buckets>, WindowEnd)>,
+    tsma: Option<Rc<BucketUse>>,
     counts: Rc<Cell<ScanCounts>>,
 
     unvisited: Option<std::vec::IntoIter<TableId>>,
@@ -137,7 +136,7 @@ impl Scanner {
             table_filter: Expr::all(std::mem::take(&mut scan.table_filter)),
             filter: Expr::all(std::mem::take(&mut scan.filter)),
             leaders: scan.cutoff.as_ref().map(|cutoff| Leaders::new(cutoff, scan.descending)),
-            tsma: scan.tsma.as_ref().map(|tsma| (Rc::new(tsma.buckets.clone()), tsma.window_end())),
+            tsma: scan.tsma.as_ref().map(|tsma| Rc::new(tsma.how())),
             counts: Rc::default(),
             unvisited: None,
             ids: Vec::new(),
@@ -241,7 +240,7 @@ impl Scanner {
             }
             let (table, spec) = (self.ids[self.next - 1], self.spec.clone());
             self.cursor = Some(match self.tsma.clone() {
-                Some((buckets, window_end)) => self.vnode.scan_buckets(table, spec, buckets, window_end).await?,
+                Some(how) => self.vnode.scan_buckets(table, spec, how).await?,
                 None if self.scan.level > 0 => self.vnode.scan_level(table, spec, self.scan.level).await?,
                 None => self.vnode.scan(table, spec, Edges::Whole).await?,
             });
@@ -277,6 +276,12 @@ impl Scanner {
     pub async fn summary(&mut self, field: usize) -> Result<Option<Summary>> {
         let Some(column) = self.stored[field] else { return Ok(None) };
         self.cursor().summary(column).await
+    }
+
+    /// If the current block comes from a TSMA, its gist of each of these stored fields.
+    pub fn gists(&self, fields: &[usize]) -> Option<impl Iterator<Item = &Gist> + Clone> {
+        let gists = self.cursor.as_ref()?.gists()?;
+        Some(fields.iter().map(|&field| &gists[self.stored[field].expect("the field is stored")]))
     }
 
     /// Takes note of a block that was used without being decoded.

@@ -1,6 +1,7 @@
 //! Aggregate, selection and series functions: what each accepts, and the state in which it works.
 
 mod accumulator;
+mod gist;
 mod pick;
 mod registry;
 mod series;
