@@ -185,4 +185,6 @@ pub struct FileSetStatus {
     /// Stored rows, counting overwritten and deleted ones until compaction.
     pub rows: u64,
     pub should_compact: bool,
+    /// The bytes in object storage.
+    pub object_bytes: u64,
 }

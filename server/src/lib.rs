@@ -10,6 +10,7 @@ mod join;
 mod mailbox;
 pub mod mnode;
 mod node;
+pub mod objects;
 pub mod peer;
 pub mod replica;
 mod request;

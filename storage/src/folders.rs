@@ -6,6 +6,7 @@
 //! mnode/catalog, mnode/wal/   first disk only
 //! vnode/7/manifest, tables-3.tab, wal/
 //! vnode/7/f2031-4.seg         any disk
+//! vnode/7/f1990-o<id>-5.seg   any disk: the index of a segment whose blocks are in object storage
 //! ```
 
 use std::path::{Path, PathBuf};

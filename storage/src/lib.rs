@@ -1,7 +1,7 @@
 //! Storage: each vnode's log, cache blocks, file sets and tables, and the catalogue's log.
 //!
-//! It has not heard of SQL, sockets or other cores, and reaches the world only through the runtime's disk and clock.
-//! `docs/storage.md` says how the parts fit together.
+//! It has not heard of SQL, sockets or other cores, and reaches the world only through the runtime's disk and clock,
+//! and its own seam for object storage. `docs/storage.md` says how the parts fit together.
 
 mod cache;
 pub mod catalog_files;
@@ -14,6 +14,7 @@ mod folders;
 mod identity;
 pub mod log;
 mod memtable;
+pub mod objects;
 mod read;
 mod resources;
 mod rollup;

@@ -1,5 +1,6 @@
 //! What the vnodes of one core share.
 
+use std::cell::OnceCell;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -9,6 +10,7 @@ use tidemill_core::runtime::{Clock, Disk};
 
 use crate::DataDirs;
 use crate::file::ensure_room;
+use crate::objects::ObjectTier;
 use crate::segment::ReadCache;
 
 #[derive(Debug, Clone)]
@@ -54,13 +56,15 @@ pub struct Resources {
     pub clock: Rc<dyn Clock>,
     pub settings: Settings,
     pub memory: Memory,
+    /// Set before any vnode is opened, on a node that has object storage.
+    pub objects: OnceCell<Rc<ObjectTier>>,
     pub(crate) read_cache: Rc<ReadCache>,
 }
 
 impl Resources {
     pub fn new(disk: Rc<dyn Disk>, clock: Rc<dyn Clock>, settings: Settings, memory: Memory) -> Rc<Self> {
         let read_cache = Rc::new(ReadCache::new(disk.clone(), memory.read_cache_bytes));
-        Rc::new(Self { disk, clock, settings, memory, read_cache })
+        Rc::new(Self { disk, clock, settings, memory, objects: OnceCell::new(), read_cache })
     }
 
     /// Fails unless the first disk has that much room.

@@ -7,6 +7,7 @@ use tidemill_core::catalog::Database;
 use tidemill_core::runtime::{self, SystemClock, UringDisk};
 use tidemill_core::{Result, TimeRange, VgroupId, bail};
 use tidemill_server::config::Given;
+use tidemill_server::objects::Bucket;
 use tidemill_server::{Budget, DataLock};
 use tidemill_storage::check::{Loss, check_vnode};
 use tidemill_storage::{Identity, Resources, Settings, catalog_files};
@@ -26,14 +27,15 @@ pub struct Arguments {
 pub fn run(Arguments { location, salvage }: Arguments) -> Result<ExitCode, crate::Failure> {
     start_logging();
     runtime::probe_io_uring()?;
-    let settings = Settings::new(location.complete(Given::default())?.data_dirs()?);
+    let given = location.complete(Given::default())?;
+    let (settings, bucket) = (Settings::new(given.data_dirs()?), given.objects.resolve()?);
     if let Some(missing) = settings.data_dirs.all().iter().find(|dir| !dir.path.is_dir()) {
         return Err(
             format!("there is no folder {}; name the data folder with --data-dir", missing.path.display()).into()
         );
     }
     let _lock = DataLock::acquire(&settings.data_dirs)?;
-    let damaged = runtime::block_on(async move || check(settings, salvage).await)??;
+    let damaged = runtime::block_on(async move || check(settings, bucket, salvage).await)??;
     match (damaged, salvage) {
         (0, false) => println!("No damage was found."),
         (0, true) => println!("No damage was found that needs salvage."),
@@ -44,13 +46,14 @@ pub fn run(Arguments { location, salvage }: Arguments) -> Result<ExitCode, crate
 }
 
 /// The number of damaged files.
-async fn check(settings: Settings, salvage: bool) -> Result<usize> {
+async fn check(settings: Settings, bucket: Option<Bucket>, salvage: bool) -> Result<usize> {
     let primary = settings.data_dirs.primary();
-    let Some(Identity { node_id: dnode, .. }) = Identity::read(&UringDisk, primary).await? else {
+    let Some(Identity { node_id: dnode, cluster_id, .. }) = Identity::read(&UringDisk, primary).await? else {
         bail!(BAD_PARAMETER, "{} is not a node's data folder; name one with --data-dir", primary.path.display());
     };
     let memory = Budget::new(Budget::default_total_bytes().min(1 << 30)).storage;
     let resources = Resources::new(Rc::new(UringDisk), Rc::new(SystemClock), settings, memory);
+    bucket.inspect(|bucket| bucket.attach(&resources, cluster_id, dnode));
     let catalog = catalog_files::read_latest(resources.disk.clone(), &resources.settings).await?;
     let mut damaged = 0;
     for database in catalog.databases.values() {

@@ -11,8 +11,11 @@ use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 use tidemill_server::Node;
 use tidemill_server::config::{
-    ConfigError, Given, GivenAccess, GivenPlacement, Network, parse_network, parse_origin, parse_size,
+    ConfigError, Given, GivenAccess, GivenObjects, GivenPlacement, Network, parse_network, parse_origin, parse_size,
 };
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 /// Where a node's files are.
 #[derive(clap::Args)]
@@ -23,12 +26,57 @@ pub struct Location {
     /// A configuration file, whose settings flags override
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
+    #[command(flatten)]
+    objects: ObjectFlags,
+}
+
+#[derive(clap::Args)]
+struct ObjectFlags {
+    /// An S3 service for the oldest rows, such as https://s3.example.com. Set TIDEMILL_OBJECT_SECRET_KEY as well
+    #[arg(long, value_name = "URL", env = "TIDEMILL_OBJECT_ENDPOINT", hide_env_values = true, help_heading = OBJECTS)]
+    object_endpoint: Option<String>,
+    /// Its bucket, which must exist
+    #[arg(long, value_name = "NAME", env = "TIDEMILL_OBJECT_BUCKET", help_heading = OBJECTS)]
+    object_bucket: Option<String>,
+    /// The id of the access key
+    #[arg(long, value_name = "ID", env = "TIDEMILL_OBJECT_ACCESS_KEY", hide_env_values = true, help_heading = OBJECTS)]
+    object_access_key: Option<String>,
+    /// A folder in the bucket [default: none]
+    #[arg(long, value_name = "PATH", env = "TIDEMILL_OBJECT_PREFIX", help_heading = OBJECTS)]
+    object_prefix: Option<String>,
+    /// The region that requests are signed for [default: us-east-1]
+    #[arg(long, value_name = "NAME", env = "TIDEMILL_OBJECT_REGION", help_heading = OBJECTS)]
+    object_region: Option<String>,
+    /// The authorities that sign the service's certificate, in PEM [default: the machine's]
+    #[arg(long, value_name = "FILE", env = "TIDEMILL_OBJECT_CA", help_heading = OBJECTS)]
+    object_ca: Option<PathBuf>,
+    /// How long a request may take [default: 30]
+    #[arg(long, value_name = "SECONDS", env = "TIDEMILL_OBJECT_TIMEOUT", help_heading = OBJECTS)]
+    object_timeout: Option<u64>,
+}
+
+const OBJECTS: &str = "Object storage";
+
+impl From<ObjectFlags> for GivenObjects {
+    fn from(flags: ObjectFlags) -> Self {
+        Self {
+            endpoint: flags.object_endpoint,
+            bucket: flags.object_bucket,
+            prefix: flags.object_prefix,
+            region: flags.object_region,
+            access_key: flags.object_access_key,
+            // It has no flag, since every user of the machine can read a command line.
+            secret_key: std::env::var("TIDEMILL_OBJECT_SECRET_KEY").ok(),
+            authorities: flags.object_ca,
+            timeout_seconds: flags.object_timeout,
+        }
+    }
 }
 
 impl Location {
-    /// Adds the data folder to the flags, and fills the rest from the file.
+    /// Adds the data folder and object storage to the flags, and fills the rest from the file.
     pub fn complete(self, flags: Given) -> Result<Given, ConfigError> {
-        let flags = Given { data_dir: self.data_dir, ..flags };
+        let flags = Given { data_dir: self.data_dir, objects: self.objects.into(), ..flags };
         self.config.map_or_else(|| Ok(flags.clone()), |path| flags.clone().or_file(&path))
     }
 }
@@ -211,5 +259,8 @@ pub fn run(arguments: Arguments) -> Result<ExitCode, crate::Failure> {
 
 /// Logs to standard error. A line that cannot be written, as on a full disk, is dropped.
 pub fn start_logging() {
-    tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).log_internal_errors(false).init();
+    // The S3 client tells of every retry, and we of the outcome.
+    let levels = Targets::new().with_default(Level::INFO).with_target("object_store", Level::WARN);
+    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+    log.finish().with(levels).init();
 }

@@ -66,6 +66,11 @@ pub enum NodeChange {
 }
 
 impl Nodes {
+    /// The ids that were given to nodes which have left since. None is given again.
+    pub fn dropped(&self) -> impl Iterator<Item = DnodeId> {
+        (1..=self.last.0).map(DnodeId).filter(|id| !self.dnodes.contains_key(id))
+    }
+
     pub fn dnode(&self, id: DnodeId) -> Result<&Dnode> {
         let dnode = self.dnodes.get(&id);
         dnode.ok_or_else(|| error!(NO_SUCH_DNODE, "dnode {id} does not exist; SHOW DNODES lists those that do"))

@@ -59,6 +59,9 @@ pub struct DatabaseOptions {
     /// How many segments of like size start a merge.
     pub stt_trigger: u32,
     pub single_stable: bool,
+    /// The age at which a file set goes to object storage, on a node that has any. `None` stands for a year.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub keep_local_minutes: Option<u32>,
     /// Empty, or the raw rows' level and then the coarser ones. The first one's keep is also `keep_minutes`.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub retentions: Vec<Retention>,
@@ -81,6 +84,7 @@ impl Default for DatabaseOptions {
             wal_retention_kib: 0,
             stt_trigger: 8,
             single_stable: false,
+            keep_local_minutes: None,
             retentions: Vec::new(),
         }
     }
@@ -106,6 +110,7 @@ pub enum DatabaseOption {
     Replicas(u32),
     WalRetentionKib(u32),
     Retentions([Option<Retention>; RETENTIONS_MAX]),
+    KeepLocalMinutes(u32),
 }
 
 impl DatabaseOption {
@@ -130,6 +135,8 @@ impl DatabaseOption {
 }
 
 impl DatabaseOptions {
+    pub const KEEP_LOCAL_MINUTES: RangeInclusive<u32> = MINUTES_PER_DAY..=KEEP_MINUTES_MAX;
+
     /// The options of a new database. Where only KEEP is given, DURATION shrinks to fit it.
     pub(super) fn new(given: &[DatabaseOption]) -> Result<Self> {
         let mut defaults = Self::default();
@@ -178,6 +185,10 @@ impl DatabaseOptions {
                 DatabaseOption::WalRetentionKib(size) => self.wal_retention_kib = size,
                 DatabaseOption::SttTrigger(count) => self.stt_trigger = within("STT_TRIGGER", count, 1..=16)?,
                 DatabaseOption::SingleStable(single) => self.single_stable = single,
+                DatabaseOption::KeepLocalMinutes(minutes) => {
+                    self.keep_local_minutes =
+                        Some(within("SS_KEEPLOCAL in minutes", minutes, Self::KEEP_LOCAL_MINUTES)?);
+                }
                 // This one is a matter of placement.
                 DatabaseOption::Replicas(_) => {}
                 // Only a new database takes it, before all others.
@@ -208,7 +219,20 @@ impl DatabaseOptions {
 
     /// The oldest timestamp that belongs on `tier` or a faster one.
     pub fn oldest_on_tier(&self, tier: usize, now_nanos: i64) -> i64 {
-        let age = i128::from(self.keep_minutes[tier]) * 60 * i128::from(self.precision.ticks_per_second());
+        self.minutes_before(self.keep_minutes[tier], now_nanos)
+    }
+
+    pub fn local_minutes(&self) -> u32 {
+        self.keep_local_minutes.unwrap_or(365 * MINUTES_PER_DAY)
+    }
+
+    /// The oldest timestamp that belongs on a disk rather than in object storage.
+    pub fn oldest_local(&self, now_nanos: i64) -> i64 {
+        self.minutes_before(self.local_minutes(), now_nanos)
+    }
+
+    fn minutes_before(&self, minutes: u32, now_nanos: i64) -> i64 {
+        let age = i128::from(minutes) * 60 * i128::from(self.precision.ticks_per_second());
         i64::try_from(i128::from(self.precision.ticks_from_nanos(now_nanos)) - age).unwrap_or(i64::MIN)
     }
 

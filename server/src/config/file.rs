@@ -7,7 +7,7 @@ use std::str::FromStr;
 
 use tidemill_storage::{DataDir, LEVELS};
 
-use super::{ConfigError, Given, GivenAccess, parse_network, parse_origin, parse_size};
+use super::{ConfigError, Given, GivenAccess, GivenObjects, parse_network, parse_origin, parse_size};
 
 const FILE_BYTES_MAX: u64 = 1 << 20;
 
@@ -82,6 +82,7 @@ fn set(given: &mut Given, key: &str, values: &[String], folder: &Path) -> Result
         "querytimeout" => given.query_timeout_seconds = Some(only(values, "a number of seconds")?),
         "flushage" => given.flush_age_seconds = Some(only(values, "a number of seconds")?),
         "timezone" => given.timezone = Some(only(values, "a name such as UTC or Asia/Shanghai")?),
+        _ if key.starts_with("object") => return set_objects(&mut given.objects, key, values, folder),
         _ => return set_access(&mut given.access, key, values, folder),
     }
     Ok(true)
@@ -99,6 +100,22 @@ fn set_access(given: &mut GivenAccess, key: &str, values: &[String], folder: &Pa
         "stalltimeout" => given.stall_timeout_seconds = Some(only(values, "a number of seconds")?),
         "idletimeout" => given.idle_timeout_seconds = Some(only(values, "a number of seconds")?),
         "maxconnections" => given.connections_max = Some(only(values, "a number")?),
+        _ => return Ok(false),
+    }
+    Ok(true)
+}
+
+fn set_objects(given: &mut GivenObjects, key: &str, values: &[String], folder: &Path) -> Result<bool, String> {
+    let word = || only(values, "one word, in quotes if it holds a space or a #").map(Some);
+    match key {
+        "objectendpoint" => given.endpoint = word()?,
+        "objectbucket" => given.bucket = word()?,
+        "objectprefix" => given.prefix = word()?,
+        "objectregion" => given.region = word()?,
+        "objectaccesskey" => given.access_key = word()?,
+        "objectsecretkey" => given.secret_key = word()?,
+        "objectca" => given.authorities = word()?.map(|path: String| folder.join(path)),
+        "objecttimeout" => given.timeout_seconds = Some(only(values, "a number of seconds")?),
         _ => return Ok(false),
     }
     Ok(true)

@@ -3,6 +3,7 @@
 mod access;
 mod cluster;
 mod file;
+mod objects;
 mod size;
 
 use std::net::{IpAddr, Ipv4Addr};
@@ -13,10 +14,12 @@ pub use access::{Access, GivenAccess, parse_network, parse_origin};
 pub use cluster::{GivenPlacement, Placement};
 pub use ipnet::IpNet as Network;
 use jiff::tz::TimeZone;
+pub use objects::GivenObjects;
 pub use size::{format_size, parse_size};
 use tidemill_storage::{DataDir, DataDirs, Settings};
 
 use crate::Budget;
+use crate::objects::Bucket;
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
@@ -42,6 +45,7 @@ pub struct Given {
     pub flush_age_seconds: Option<u64>,
     pub timezone: Option<String>,
     pub access: GivenAccess,
+    pub objects: GivenObjects,
     pub first_endpoint: Option<String>,
     pub second_endpoint: Option<String>,
     pub cluster_secret: Option<String>,
@@ -52,6 +56,7 @@ pub struct Given {
 #[derive(Clone)]
 pub struct Config {
     pub storage: Settings,
+    pub objects: Option<Bucket>,
     pub bind: IpAddr,
     pub fqdn: String,
     pub port: u16,
@@ -93,6 +98,7 @@ impl Given {
             flush_age_seconds: self.flush_age_seconds.or(file.flush_age_seconds),
             timezone: self.timezone.or(file.timezone),
             access: self.access.or(file.access),
+            objects: self.objects.or(file.objects),
             first_endpoint: self.first_endpoint.or(file.first_endpoint),
             second_endpoint: self.second_endpoint.or(file.second_endpoint),
             cluster_secret: self.cluster_secret.or(file.cluster_secret),
@@ -143,6 +149,7 @@ impl Given {
             raft,
             placement: self.placement.resolve(&mut storage)?,
             storage,
+            objects: self.objects.resolve()?,
             bind,
             fqdn: self.fqdn.map_or_else(|| bind.to_string(), |name| name.to_ascii_lowercase()),
             port: self.port.unwrap_or(6030),
@@ -210,6 +217,10 @@ impl Config {
         ];
         let dirs =
             self.storage.data_dirs.all().iter().map(|dir| ("dataDir", format!("{} {}", dir.path.display(), dir.level)));
-        dirs.chain(settings).chain(self.access.variables()).map(|(name, value)| (name.to_owned(), value)).collect()
+        dirs.chain(settings)
+            .chain(objects::variables(self.objects.as_ref()))
+            .chain(self.access.variables())
+            .map(|(name, value)| (name.to_owned(), value))
+            .collect()
     }
 }

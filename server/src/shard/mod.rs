@@ -13,6 +13,7 @@ mod replicas;
 mod router;
 mod steward;
 mod streams;
+mod sweeper;
 mod topics;
 
 use std::cell::{Cell, RefCell};
@@ -132,6 +133,7 @@ impl Core {
         let ShardPlan { core, config, common, mailboxes, inbox, listeners, recovered } = plan;
         let budget = Budget::new(config.memory_bytes / config.cpus.len() as u64);
         let resources = Resources::new(disk, clock, config.storage, budget.storage);
+        config.objects.iter().for_each(|bucket| bucket.attach(&resources, common.info.cluster_id, common.info.id));
         let peers = Rc::new(Peers::new(common.doorkeeper.clone(), resources.clock.clone()));
         let site = Site::new(common.info.id, resources.clone(), peers.clone(), config.raft, fastrand::u64(..));
         let replicas = Rc::new(Replicas::new(site, core, mailboxes.clone()));
@@ -226,6 +228,7 @@ impl Shard {
             spawn(Queue::Compaction, replicas.clone().run_scrubs()),
         ];
         chores.extend((self.core == FIRST_CORE).then(|| spawn(Queue::Commit, self.clone().run_steward())));
+        chores.extend((self.core == FIRST_CORE).then(|| spawn(Queue::Compaction, self.clone().run_sweeps())));
         chores
     }
 }

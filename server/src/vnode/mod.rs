@@ -32,6 +32,7 @@ pub struct Vnode {
     /// The greatest id that a supertable can have in the catalogue that the store's database comes from.
     last_supertable: Cell<SupertableId>,
     upkeep_requested: Cell<bool>,
+    object_upkeep_requested: Cell<bool>,
     upkeep_due: Signal,
     /// When its demand was last taken, and how much had been logged by then.
     sampled: Cell<Option<(i64, u64)>>,
@@ -50,21 +51,32 @@ impl Vnode {
         let store = Store::open(resources.clone(), vgroup, database.clone(), Err).await?;
         let machine = VnodeMachine::new(vgroup, resources, store, neighbours);
         let group = Group::open(site.clone(), vgroup, folder, machine.clone()).await?;
-        let (started_ms, (last_supertable, upkeep_requested, upkeep_due, sampled)) =
+        let (started_ms, (last_supertable, upkeep_requested, object_upkeep_requested, upkeep_due, sampled)) =
             (site.now_ms(), Default::default());
-        let vnode = Self { site, group, machine, started_ms, last_supertable, upkeep_requested, upkeep_due, sampled };
+        let vnode = Self {
+            site,
+            group,
+            machine,
+            started_ms,
+            last_supertable,
+            upkeep_requested,
+            object_upkeep_requested,
+            upkeep_due,
+            sampled,
+        };
         vnode.set_database(database, SupertableId::default());
         Ok(Rc::new(vnode))
     }
 
     /// Each ends once the vnode is closed.
-    pub fn tasks(self: &Rc<Self>) -> [(Queue, LocalBoxFuture<'static, ()>); 4] {
-        let [replica, sender, flusher, keeper] = [(); 4].map(|()| self.clone());
+    pub fn tasks(self: &Rc<Self>) -> [(Queue, LocalBoxFuture<'static, ()>); 5] {
+        let [replica, sender, flusher, keeper, uploader] = [(); 5].map(|()| self.clone());
         [
             (Queue::Commit, async move { replica.group.run().await }.boxed_local()),
             (Queue::Flush, async move { sender.group.run_transfers().await }.boxed_local()),
             (Queue::Flush, async move { flusher.run_flushes().await }.boxed_local()),
             (Queue::Compaction, async move { keeper.run_upkeep().await }.boxed_local()),
+            (Queue::Compaction, async move { uploader.run_object_upkeep().await }.boxed_local()),
         ]
     }
 

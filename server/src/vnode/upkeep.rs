@@ -1,5 +1,6 @@
 //! The work that nobody asks for: flushing, compaction, expiry, and dropping tables whose time has come.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use ahash::AHashSet;
@@ -23,6 +24,7 @@ impl Vnode {
     pub fn tick(&self, is_catalog_current: bool) {
         self.machine.flush_if_due();
         self.upkeep_requested.set(is_catalog_current);
+        self.object_upkeep_requested.set(is_catalog_current);
         self.upkeep_due.raise();
     }
 
@@ -39,12 +41,24 @@ impl Vnode {
         self.store().compact(range).await
     }
 
-    /// Applies table TTLs, KEEP and the storage tiers now.
+    /// Applies table TTLs, KEEP, the storage tiers and SS_KEEPLOCAL now.
     pub async fn trim(&self) -> Result<()> {
+        let on_disks = self.trim_on_disks().await;
+        on_disks.and(self.tend_objects(true).await)
+    }
+
+    async fn trim_on_disks(&self) -> Result<()> {
         let dropped = self.drop_due_tables().await;
         self.ensure_removals_are_durable()?;
-        let rolled_up = self.roll_up().await;
+        let rolled_up = if self.store().has_remote_raw_rows() { Ok(()) } else { self.roll_up().await };
         dropped.and(rolled_up).and(self.store().trim().await)
+    }
+
+    /// All that may have to wait for object storage.
+    async fn tend_objects(&self, at_once: bool) -> Result<()> {
+        let rolled_up = if self.store().has_remote_raw_rows() { self.roll_up().await } else { Ok(()) };
+        self.ensure_removals_are_durable()?;
+        rolled_up.and(self.store().tend_objects(at_once).await)
     }
 
     /// A replica that is behind may yet be given rows of the file sets that are due, so it first catches up.
@@ -74,16 +88,26 @@ impl Vnode {
     }
 
     pub(super) async fn run_upkeep(&self) {
+        self.repeat(&self.upkeep_requested, "tidy its files", async || self.trim_and_tidy().await).await;
+    }
+
+    pub(super) async fn run_object_upkeep(&self) {
+        if self.site.resources.objects.get().is_some() {
+            let work = async || self.tend_objects(false).await.inspect_err(|cause| self.group.note_damage(cause));
+            self.repeat(&self.object_upkeep_requested, "tend its object storage", work).await;
+        }
+    }
+
+    /// Does the work whenever it is requested, until the vnode closes.
+    async fn repeat(&self, requested: &Cell<bool>, what: &str, work: impl AsyncFn() -> Result<()>) {
         let (clock, mut was_failing) = (&self.site.resources.clock, false);
-        while self.wait(&self.upkeep_due, || self.upkeep_requested.get()).await {
-            self.upkeep_requested.set(false);
-            self.store().empty_trash().await;
-            self.store().tend_indexes().await;
+        while self.wait(&self.upkeep_due, || requested.get()).await {
+            requested.set(false);
             let started_ms = clock.now_ms();
-            match self.trim_and_tidy().await {
+            match work().await {
                 Err(cause) if !self.machine.closing.get() => {
                     if !std::mem::replace(&mut was_failing, true) {
-                        tracing::warn!("vgroup {} cannot tidy its files, and keeps trying: {cause}", self.group.id());
+                        tracing::warn!("vgroup {} cannot {what}, and keeps trying: {cause}", self.group.id());
                     }
                     let worked =
                         Duration::from_millis((clock.now_ms() - started_ms).max(0) as u64).min(WORK_COUNTED_MAX);
@@ -106,7 +130,9 @@ impl Vnode {
 
     /// A full disk may fail the first, and need the second all the more.
     async fn trim_and_tidy(&self) -> Result<()> {
-        let trimmed = self.trim().await;
+        self.store().empty_trash().await;
+        self.store().tend_indexes().await;
+        let trimmed = self.trim_on_disks().await;
         self.ensure_removals_are_durable()?;
         let released = self.group.release().await;
         let tidied = self.store().tidy().await;

@@ -1,6 +1,6 @@
 //! One world: a disk, a clock and an oracle that outlive the many lives of a node.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -11,16 +11,18 @@ use futures_lite::future::yield_now;
 use tidemill_core::catalog::{Catalog, CatalogChange, Database, Host, Record};
 use tidemill_core::memory::MemoryPool;
 use tidemill_core::runtime::{Clock, Disk, ManualClock, Signal, SimulatedDisk};
-use tidemill_core::scan::TableSelection;
+use tidemill_core::scan::{FileSetStatus, TableSelection};
 use tidemill_core::testing::Rng;
 use tidemill_core::{DnodeId, Result, TimeRange, bail};
 use tidemill_server::mnode::Mnode;
 use tidemill_server::replica::{Attempt, Network, Packet, Parcel, Payload, Setback, Site, Ticket};
 use tidemill_server::vnode::Vnode;
 use tidemill_storage::log::Members;
+use tidemill_storage::objects::{ObjectTier, sweep};
 use tidemill_storage::{DataDir, DataDirs, Identity, Memory, Resources, Settings, Store};
 
 use crate::model::Change;
+use crate::objects::Bucket;
 use crate::observe::{View, difference};
 use crate::oracle::Oracle;
 use crate::scheduler::{Scheduler, Spawner};
@@ -34,6 +36,8 @@ pub struct World {
     pub disk: SimulatedDisk,
     pub clock: Rc<ManualClock>,
     pub oracle: RefCell<Oracle>,
+    /// Set before the first start, if the node is to have object storage.
+    pub bucket: OnceCell<Bucket>,
     rng: RefCell<Rng>,
 }
 
@@ -91,6 +95,7 @@ impl World {
             disk,
             clock: ManualClock::new(1_700_000_000_000_000_000).into(),
             oracle: oracle.into(),
+            bucket: OnceCell::new(),
             rng: rng.into(),
         })
     }
@@ -100,6 +105,7 @@ impl World {
         let mut rng = self.rng.borrow_mut().fork();
         self.disk.fail_one_call_in([None, None, Some(300), Some(30)][rng.usize(..4)]);
         self.disk.leave_room(if rng.u8(..8) == 0 { rng.u64(..4 * RESERVE_BYTES) } else { u64::MAX });
+        self.bucket.get().inspect(|bucket| bucket.fail_one_call_in([None, Some(100), Some(12)][rng.usize(..3)]));
         let steps = [100, 1000, 3000][rng.usize(..3)];
         self.run(rng.usize(..steps), async |mut life| {
             loop {
@@ -126,6 +132,9 @@ impl World {
             life.vnode.flush().await?;
             life.vnode.trim().await?;
             life.vnode.compact(TimeRange::ALL).await?;
+            if life.world.bucket.get().is_some() {
+                life.vnode.trim().await?;
+            }
             life.verify().await?;
             life.verify_tidiness().await
         })
@@ -135,6 +144,7 @@ impl World {
     pub fn finish(self: &Rc<Self>, work: impl AsyncFnOnce(Life) -> Result<()> + 'static) -> Result<(), String> {
         self.disk.fail_one_call_in(None);
         self.disk.leave_room(u64::MAX);
+        self.bucket.get().inspect(|bucket| bucket.fail_one_call_in(None));
         if self.run(STEPS_TO_FINISH_MAX, work)? { Ok(()) } else { Err("the node is stuck".to_owned()) }
     }
 
@@ -176,7 +186,13 @@ impl World {
             queries: MemoryPool::new("queries", 64 << 20),
             read_cache_bytes: [32 << 10, 8 << 20][rng.usize(..2)],
         };
-        Resources::new(Rc::new(self.disk.clone()), self.clock.clone(), settings, memory)
+        let resources = Resources::new(Rc::new(self.disk.clone()), self.clock.clone(), settings, memory);
+        if let Some(bucket) = self.bucket.get() {
+            resources
+                .objects
+                .get_or_init(|| ObjectTier::new(Box::new(bucket.clone()), 0, DnodeId::FOUNDER, Arc::default()));
+        }
+        resources
     }
 
     pub fn site(&self) -> Rc<Site> {
@@ -293,6 +309,12 @@ impl Life {
                 let (view, model) = (self.view(), self.world.oracle.borrow().current.clone());
                 tolerate(view.probe(vnode.store(), &model, &mut self.rng, range).await)?;
             }
+            45..50 if self.world.bucket.get().is_some() => self.spawner.spawn(async move { drop(vnode.trim().await) }),
+            50..55 if self.world.bucket.get().is_some() => {
+                // Without the manifest's help, so that the files' names alone must do.
+                let resources = self.site.resources.clone();
+                self.spawner.spawn(async move { drop(sweep(&resources, &Default::default(), &[]).await) });
+            }
             _ => self.change_vnode().await,
         }
         Ok(self)
@@ -366,13 +388,15 @@ impl Life {
         let age = |last: i64| {
             (0..3).filter(|&tier| last < options.oldest_on_tier(tier, self.world.clock.now_nanos())).count()
         };
+        let is_in_place = |set: &FileSetStatus| match self.world.bucket.get() {
+            Some(_) if set.range.last < options.oldest_local(self.world.clock.now_nanos()) => set.object_bytes > 0,
+            _ => set.tier_bytes.get(age(set.range.last)).is_some_and(|&bytes| bytes > 0),
+        };
         let segment_files =
             self.world.disk.files().iter().filter(|(path, _)| path.extension().is_some_and(|it| it == "seg")).count();
         if !self.world.oracle.borrow().uncertain.is_empty()
             || tables.iter().any(|&id| view.schema(&store.table(id).unwrap()).is_none())
-            || sets
-                .iter()
-                .any(|set| set.segments != 1 || set.tier_bytes.get(age(set.range.last)).is_none_or(|&bytes| bytes == 0))
+            || sets.iter().any(|set| set.segments != 1 || !is_in_place(set))
             || segment_files != sets.len()
         {
             bail!(INTERNAL, "untidy: {sets:?} in {:?}", self.world.disk.files());

@@ -6,6 +6,7 @@
 mod damage;
 mod driver;
 mod model;
+mod objects;
 mod observe;
 mod oracle;
 mod rollups;

@@ -161,7 +161,7 @@ fn live_through_days(rollup: Rollup, steps: usize, mut rng: Rng) {
 }
 
 /// As a new replica gets it.
-async fn copy_of(world: &World, store: &Store, vgroup: VgroupId) -> Result<Store> {
+pub async fn copy_of(world: &World, store: &Store, vgroup: VgroupId) -> Result<Store> {
     let resources = world.resources();
     Store::create(&resources, vgroup, 1, Members::default()).await?;
     let copy = Store::open(resources, vgroup, store.database(), Err).await?;

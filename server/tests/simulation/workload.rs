@@ -29,6 +29,7 @@ pub fn create_database(rng: &mut Rng) -> CatalogChange {
     let mut options = vec![
         DatabaseOption::DurationMinutes(MINUTES_PER_DAY / 2),
         DatabaseOption::KeepMinutes([2, 3, 4].map(|days| days * MINUTES_PER_DAY)),
+        DatabaseOption::KeepLocalMinutes(MINUTES_PER_DAY),
         DatabaseOption::MinRows(10),
         DatabaseOption::MaxRows(200),
     ];

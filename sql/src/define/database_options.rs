@@ -2,19 +2,24 @@
 
 use std::ops::RangeInclusive;
 
-use tidemill_core::catalog::{CacheModel, Database, DatabaseOption, MINUTES_PER_DAY, RETENTIONS_MAX, Retention};
+use tidemill_core::catalog::{
+    CacheModel, Database, DatabaseOption, DatabaseOptions, MINUTES_PER_DAY, RETENTIONS_MAX, Retention,
+};
 use tidemill_core::{Precision, Result, bail, error};
 
 use super::warn;
+use crate::NodeInfo;
 use crate::ast::{Literal, Setting};
 use crate::names::suggestion;
 
 type Reader = fn(&Setting) -> Result<DatabaseOption>;
 
-const EFFECTIVE: [(&str, Reader); 18] = [
+const EFFECTIVE: [(&str, Reader); 20] = [
     ("PRECISION", |setting| setting.choice(Precision::from_name, "'ms', 'us' or 'ns'").map(DatabaseOption::Precision)),
     ("KEEP", keep),
     ("RETENTIONS", retentions),
+    ("SS_KEEPLOCAL", keep_local),
+    ("S3_KEEPLOCAL", keep_local),
     ("DURATION", |setting| minutes(setting, setting.only()?).map(DatabaseOption::DurationMinutes)),
     ("VGROUPS", |setting| setting.count().map(DatabaseOption::Vgroups)),
     ("REPLICA", |setting| setting.count().map(DatabaseOption::Replicas)),
@@ -37,17 +42,15 @@ const EFFECTIVE: [(&str, Reader); 18] = [
 ];
 
 /// Options that TDengine's scripts give and that mean nothing here, and why.
-const INEFFECTIVE: [(&[&str], &str); 10] = [
+const INEFFECTIVE: [(&[&str], &str); 11] = [
     (&["PAGES", "PAGESIZE", "TSDB_PAGESIZE"], "storage is not paged"),
     (&["TABLE_PREFIX", "TABLE_SUFFIX"], "a table is placed by its whole name"),
     (&["WAL_RETENTION_PERIOD"], "the log is kept for its readers by size, up to WAL_RETENTION_SIZE"),
     (&["WAL_ROLL_PERIOD", "WAL_SEGMENT_SIZE"], "the log chooses its own segments"),
     (&["KEEP_TIME_OFFSET"], "expired data goes at any hour"),
     (&["COMPACT_INTERVAL", "COMPACT_TIME_RANGE", "COMPACT_TIME_OFFSET"], "compaction runs whenever it is needed"),
-    (
-        &["SS_KEEPLOCAL", "SS_CHUNKPAGES", "SS_COMPACT", "S3_KEEPLOCAL", "S3_CHUNKPAGES", "S3_CHUNKSIZE", "S3_COMPACT"],
-        "there is no shared storage",
-    ),
+    (&["SS_CHUNKPAGES", "S3_CHUNKPAGES", "S3_CHUNKSIZE"], "objects hold 4 MiB, and are read in ranges"),
+    (&["SS_COMPACT", "S3_COMPACT"], "a file set's segments are always merged before they are uploaded"),
     (&["DNODES"], "vgroups go to the least loaded nodes, and REDISTRIBUTE VGROUP moves them"),
     (&["STRICT"], "every read and write is strongly consistent"),
     (&["SCHEMALESS"], "every database takes schemaless writes"),
@@ -69,6 +72,13 @@ pub(super) fn warn_of_unused_laxity(database: &Database, warnings: &mut Vec<Stri
     }
 }
 
+pub(super) fn warn_of_no_object_storage(options: &[DatabaseOption], node: &NodeInfo, warnings: &mut Vec<String>) {
+    let is_configured = node.variables.iter().any(|(name, value)| name == "objectEndpoint" && !value.is_empty());
+    if !is_configured && options.iter().any(|option| matches!(option, DatabaseOption::KeepLocalMinutes(_))) {
+        warn(warnings, "SS_KEEPLOCAL has no effect on this node until it is given --object-endpoint".to_owned());
+    }
+}
+
 fn read_one(setting: &Setting, warnings: &mut Vec<String>) -> Result<Option<DatabaseOption>> {
     let name = setting.name.as_str();
     if let Some((_, reason)) = INEFFECTIVE.iter().find(|(names, _)| names.contains(&name)) {
@@ -82,6 +92,10 @@ fn read_one(setting: &Setting, warnings: &mut Vec<String>) -> Result<Option<Data
         }
         ("WAL_RETENTION_SIZE", _) if setting.count().is_err() => {
             warn(warnings, format!("WAL_RETENTION_SIZE has no effect unless it is 0 to {} KiB", u32::MAX));
+            Ok(None)
+        }
+        ("SS_KEEPLOCAL" | "S3_KEEPLOCAL", _) if keep_local(setting).is_err() => {
+            warn(warnings, format!("{name} has no effect unless it is 1d to 365000d"));
             Ok(None)
         }
         ("RETENTIONS", _) if setting.values[0] != Literal::Null => {
@@ -108,6 +122,13 @@ fn keep(setting: &Setting) -> Result<DatabaseOption> {
         [first, rest] => Ok(DatabaseOption::KeepMinutes([first, rest, rest])),
         [first, second, third] => Ok(DatabaseOption::KeepMinutes([first, second, third])),
         _ => bail!(BAD_DATABASE_OPTION, "KEEP takes at most three values, one for each storage tier"),
+    }
+}
+
+fn keep_local(setting: &Setting) -> Result<DatabaseOption> {
+    match minutes(setting, setting.only()?)? {
+        age if DatabaseOptions::KEEP_LOCAL_MINUTES.contains(&age) => Ok(DatabaseOption::KeepLocalMinutes(age)),
+        _ => bail!(BAD_DATABASE_OPTION, "{} takes 1d to 365000d", setting.name),
     }
 }
 

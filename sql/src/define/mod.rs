@@ -91,9 +91,12 @@ impl Session {
                 CatalogChange::DropIndex { database: self.owner_of_index(&name)?, name: name.name, if_exists }
             }
         };
-        let (CatalogChange::CreateDatabase { name, .. } | CatalogChange::AlterDatabase { name, .. }) = &change else {
+        let (CatalogChange::CreateDatabase { name, options, .. } | CatalogChange::AlterDatabase { name, options }) =
+            &change
+        else {
             return self.user.change_catalog(change).await;
         };
+        database_options::warn_of_no_object_storage(options, &self.cluster.node(), warnings);
         let name = name.clone();
         self.move_replicas(change, warnings).await?;
         self.cluster

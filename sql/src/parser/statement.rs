@@ -25,7 +25,7 @@ const UNSUPPORTED: [(&[&str], &str, &str); 5] = [
     ),
     (&["update"], "UPDATE is", "; INSERT a row with the same key to overwrite its columns"),
     (&["with"], "WITH is", "; put the subquery in FROM, or create a view"),
-    (&["scan", "rollup", "reload", "ssmigrate", "s3migrate"], "this statement is", ""),
+    (&["scan", "rollup", "reload"], "this statement is", ""),
 ];
 
 impl Parser<'_> {
@@ -142,8 +142,13 @@ impl Parser<'_> {
     }
 
     fn maintain(&mut self) -> Result<Option<Maintain>> {
-        let works =
-            [("FLUSH", Work::Flush), ("TRIM", Work::Trim), ("COMPACT", Work::Compact { start: None, end: None })];
+        let works = [
+            ("FLUSH", Work::Flush),
+            ("TRIM", Work::Trim),
+            ("SSMIGRATE", Work::Trim),
+            ("S3MIGRATE", Work::Trim),
+            ("COMPACT", Work::Compact { start: None, end: None }),
+        ];
         let Some((_, work)) = works.into_iter().find(|(word, _)| self.eat(word)) else { return Ok(None) };
         let mut maintain =
             Maintain { work, database: self.after("DATABASE", Self::name)?, vgroups: Vec::new(), ignored: Vec::new() };

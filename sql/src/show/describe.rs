@@ -92,6 +92,9 @@ pub(super) fn create_database(database: &Database) -> Rows {
     if options.wal_retention_kib != 0 {
         settings += &format!(" WAL_RETENTION_SIZE {}", options.wal_retention_kib);
     }
+    if let Some(minutes) = options.keep_local_minutes {
+        settings += &format!(" SS_KEEPLOCAL {}", span_text(minutes));
+    }
     statement("Database", &database.name, format!("CREATE DATABASE {} {settings}", quoted_name(&database.name)))
 }
 

@@ -141,7 +141,7 @@ fn database_row(database: &Database, tables: u64) -> Row {
         options.cache_model.name(), options.cache_size_mib, options.wal_level, options.wal_fsync_period_ms,
         0, options.wal_retention_kib, options.stt_trigger, 0,
         0, NULL, 0, NULL,
-        NULL, NULL, 0, "none",
+        span_text(options.local_minutes()), NULL, 0, "none",
         NULL, NULL, NULL,
     ]
 }

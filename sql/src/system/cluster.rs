@@ -101,7 +101,8 @@ pub(super) const TABLES: &[SystemTable] = &[
             let status = foremost(vnodes);
             let tier = |tier: usize| kib(status.file_sets.iter().map(|set| set.tier_bytes[tier]).sum());
             let (log, tables) = (kib(status.log_bytes), kib(status.table_meta_bytes));
-            vec![row![&database.name, id.0, log, tier(0), tier(1), tier(2), 0, tables, 0, NULL]]
+            let objects = kib(status.file_sets.iter().map(|set| set.object_bytes).sum());
+            vec![row![&database.name, id.0, log, tier(0), tier(1), tier(2), 0, tables, objects, NULL]]
         }),
     },
     SystemTable {
@@ -114,7 +115,7 @@ pub(super) const TABLES: &[SystemTable] = &[
             let millis = |ticks: i64| ticks.div_euclid(database.options.precision.ticks_per_second() / 1000);
             foremost(vnodes).file_sets.iter().map(|set| row![
                 &database.name, id.0, set.id, millis(set.range.first), millis(set.range.last),
-                set.tier_bytes.iter().sum::<u64>(), NULL, set.should_compact, set.segments, set.rows,
+                set.tier_bytes.iter().sum::<u64>() + set.object_bytes, NULL, set.should_compact, set.segments, set.rows,
             ]).collect()
         }),
     },

@@ -11,7 +11,7 @@ use std::path::Path;
 
 pub use envelope::Format;
 pub use owned::{OwnedFile, Trash};
-pub use paged::{PAGE_BODY_BYTES, PagedFile, PagedWriter};
+pub use paged::{PAGE_BODY_BYTES, PAGE_BYTES, PagedFile, PagedWriter, open_pages, page_header};
 pub use sealed::{Staged, read_sealed, stage_sealed, write_sealed};
 use tidemill_core::runtime::Disk;
 use tidemill_core::{Error, Result, error};

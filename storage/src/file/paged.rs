@@ -12,12 +12,32 @@ use tidemill_core::runtime::{Disk, File};
 
 use super::{Failed, Format, OwnedFile, ensure_room, sync_folder_of};
 
-const PAGE_BYTES: usize = 32 << 10;
+pub const PAGE_BYTES: usize = 32 << 10;
 pub const PAGE_BODY_BYTES: usize = PAGE_BYTES - Format::HEADER_BYTES;
 const PAGES_PER_WRITE: usize = 32;
 
 fn place(file_number: u64, page: u64) -> [u8; 16] {
     (u128::from(page) << 64 | u128::from(file_number)).to_le_bytes()
+}
+
+pub fn page_header(format: Format, file_number: u64, page: u64, body: &[u8]) -> [u8; Format::HEADER_BYTES] {
+    format.header(&place(file_number, page), body)
+}
+
+/// Checks each of the pages that `bytes` should hold on its own, and gives its body.
+pub fn open_pages(
+    format: Format,
+    file_number: u64,
+    pages: Range<u64>,
+    bytes: &[u8],
+    path: &Path,
+) -> Vec<Result<Vec<u8>>> {
+    let mut stored = bytes.chunks(PAGE_BYTES);
+    let open = |page: u64| {
+        let bytes = stored.next().unwrap_or_default();
+        format.open(&place(file_number, page), bytes, path, page * PAGE_BYTES as u64).map(<[u8]>::to_vec)
+    };
+    pages.map(open).collect()
 }
 
 /// An open file of pages.
@@ -41,12 +61,7 @@ impl PagedFile {
     pub async fn read_pages(&self, pages: Range<u64>, path: &Path) -> Result<Vec<Result<Vec<u8>>>> {
         let (start, len) = (pages.start * PAGE_BYTES as u64, (pages.end - pages.start) as usize * PAGE_BYTES);
         let bytes = self.file.read_at(start, len).await.or_cannot("read", path)?;
-        let mut stored = bytes.chunks(PAGE_BYTES);
-        let open = |page: u64| {
-            let bytes = stored.next().unwrap_or_default();
-            self.format.open(&place(self.number, page), bytes, path, page * PAGE_BYTES as u64).map(<[u8]>::to_vec)
-        };
-        Ok(pages.map(open).collect())
+        Ok(open_pages(self.format, self.number, pages, &bytes, path))
     }
 
     pub async fn read(&self, range: Range<u64>, path: &Path) -> Result<Vec<u8>> {
@@ -99,7 +114,7 @@ impl PagedWriter {
         let path = &self.owned.path;
         ensure_room(&*self.disk, path, self.spare_bytes).await?;
         let bodies = self.buffer[..len].chunks(PAGE_BODY_BYTES);
-        let header = |(body, page)| self.format.header(&place(self.owned.number, page), body);
+        let header = |(body, page)| page_header(self.format, self.owned.number, page, body);
         let headers: Vec<[u8; Format::HEADER_BYTES]> = bodies.clone().zip(self.pages_written..).map(header).collect();
         let parts: Vec<&[u8]> = headers.iter().zip(bodies).flat_map(|(header, body)| [header, body]).collect();
         self.file.write_at(self.pages_written * PAGE_BYTES as u64, &parts).await.or_cannot("write", path)?;

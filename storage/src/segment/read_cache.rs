@@ -20,6 +20,8 @@ const ENTRY_OVERHEAD_BYTES: usize = 192;
 pub(super) enum Part {
     /// A checked page of the stream.
     Page(u64),
+    /// The same, of the stream in object storage.
+    ObjectPage(u64),
     /// The decoded index page at this offset.
     Index(u64),
     /// A decoded column of the tail block at this offset, which many tables will ask for.
@@ -35,12 +37,13 @@ pub struct ReadCache {
     parts: RefCell<Cache<(CacheId, Part), Rc<dyn Any>>>,
     files: RefCell<Cache<PathBuf, Rc<PagedFile>>>,
     last_id: Cell<u64>,
+    pub(super) bytes_max: usize,
 }
 
 impl ReadCache {
     pub fn new(disk: Rc<dyn Disk>, bytes_max: usize) -> Self {
         let (parts, files) = (Cache::new(bytes_max).into(), Cache::new(OPEN_FILES_MAX).into());
-        Self { disk, parts, files, last_id: Cell::new(0) }
+        Self { disk, parts, files, last_id: Cell::new(0), bytes_max }
     }
 
     /// Lets go of a file, whose space comes back only once it is closed.

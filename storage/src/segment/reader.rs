@@ -11,10 +11,11 @@ use tidemill_core::{Error, Result, TableId, TimeRange};
 
 use super::SegmentMeta;
 use super::block::{Chunk, Descriptor, decode_chunk};
-use super::index::{Entry, IndexPage, Listing, decode_directory};
+use super::index::{Entry, IndexPage, Listing, decode_directory, encode_directory};
 use super::read_cache::{CacheId, Part, ReadCache};
 use crate::cells::Cells;
-use crate::file::{OwnedFile, PAGE_BODY_BYTES, PagedFile, damaged};
+use crate::file::{OwnedFile, PAGE_BODY_BYTES, PagedFile, PagedWriter, damaged};
+use crate::objects::{Link, ObjectReader};
 
 /// How many pages a miss fetches when the page before it is cached, as it is in a long scan.
 const READ_AHEAD_PAGES: u64 = 8;
@@ -24,6 +25,8 @@ pub struct Segment {
     pub file: OwnedFile,
     /// The storage tier that the file is on.
     pub level: usize,
+    /// For blocks that are not in the file. Boxed, since most segments have none.
+    pub(crate) objects: Option<Box<ObjectReader>>,
     cache: Rc<ReadCache>,
     cache_id: CacheId,
     directory: OnceCell<Vec<Listing>>,
@@ -31,7 +34,30 @@ pub struct Segment {
 
 impl Segment {
     pub fn new(meta: SegmentMeta, file: OwnedFile, level: usize, cache: Rc<ReadCache>) -> Self {
-        Self { meta, file, level, cache_id: cache.new_id(), cache, directory: OnceCell::new() }
+        Self { meta, file, level, objects: None, cache_id: cache.new_id(), cache, directory: OnceCell::new() }
+    }
+
+    /// For a segment whose blocks may be in object storage.
+    pub(crate) fn linked(self, link: &Rc<Link>) -> Self {
+        Self { objects: self.meta.objects.map(|meta| ObjectReader::new(meta, link.clone()).into()), ..self }
+    }
+
+    pub fn is_remote(&self) -> bool {
+        self.meta.objects.is_some()
+    }
+
+    /// Writes the index pages and a directory of them, and returns where that lies.
+    pub async fn copy_index(&self, out: &mut PagedWriter) -> Result<Range<u64>> {
+        let mut directory = self.directory().await?.to_vec();
+        for listing in &mut directory {
+            let start = out.position();
+            self.decode(None, listing.bytes.clone(), |bytes| out.buffer.write_all(bytes).ok()).await?;
+            listing.bytes = start..out.position();
+            out.drain().await?;
+        }
+        let start = out.position();
+        encode_directory(&directory, &mut out.buffer);
+        Ok(start..out.position())
     }
 
     /// Gives `found` each of the table's blocks that overlap the range.
@@ -75,7 +101,7 @@ impl Segment {
         if let Some(directory) = self.directory.get() {
             return Ok(directory);
         }
-        let directory = self.decode(self.meta.directory.clone(), decode_directory).await?;
+        let directory = self.decode(None, self.meta.directory.clone(), decode_directory).await?;
         Ok(self.directory.get_or_init(|| directory))
     }
 
@@ -88,21 +114,26 @@ impl Segment {
         if let Some(page) = self.cache.get(self.cache_id, part) {
             return Ok(page);
         }
-        let page = self.decode(listing.bytes.clone(), IndexPage::decode).await?;
+        let page = self.decode(None, listing.bytes.clone(), IndexPage::decode).await?;
         Ok(self.cache.insert(self.cache_id, part, page.size_bytes(), page))
     }
 
-    /// Decodes a range of the stream, in place if it lies within one page.
-    async fn decode<T>(&self, range: Range<u64>, decode: impl FnOnce(&[u8]) -> Option<T>) -> Result<T> {
+    /// Decodes a range of the objects' stream or else of the file's, in place if it lies within one page.
+    async fn decode<T>(
+        &self,
+        objects: Option<&ObjectReader>,
+        range: Range<u64>,
+        decode: impl FnOnce(&[u8]) -> Option<T>,
+    ) -> Result<T> {
         let pages = PagedFile::pages_of(&range);
         let start = (range.start % PAGE_BODY_BYTES as u64) as usize;
         let end = start + (range.end - range.start) as usize;
         let decoded = if pages.end - pages.start == 1 {
-            self.page(pages).await?.get(start..end).and_then(decode)
+            self.page(objects, pages).await?.get(start..end).and_then(decode)
         } else {
             let mut joined = Vec::new();
             for (page, skip) in pages.clone().zip(std::iter::once(start).chain(std::iter::repeat(0))) {
-                let bytes = self.page(page..pages.end).await?;
+                let bytes = self.page(objects, page..pages.end).await?;
                 let rest = bytes.get(skip..).unwrap_or_default();
                 joined.extend_from_slice(&rest[..rest.len().min(end - start - joined.len())]);
             }
@@ -112,12 +143,24 @@ impl Segment {
     }
 
     /// The first of the wanted pages. A miss fetches some of the others with it.
-    async fn page(&self, wanted: Range<u64>) -> Result<Rc<Vec<u8>>> {
-        match self.cache.get(self.cache_id, Part::Page(wanted.start)) {
-            Some(page) => Ok(page),
+    async fn page(&self, objects: Option<&ObjectReader>, wanted: Range<u64>) -> Result<Rc<Vec<u8>>> {
+        let part = if objects.is_some() { Part::ObjectPage } else { Part::Page };
+        match (self.cache.get(self.cache_id, part(wanted.start)), objects) {
+            (Some(page), _) => Ok(page),
             // Boxed so that the futures of reads that hit stay small.
-            None => Box::pin(self.fetch(wanted)).await,
+            (None, None) => Box::pin(self.fetch(wanted)).await,
+            (None, Some(objects)) => Box::pin(self.download(objects, wanted)).await,
         }
+    }
+
+    async fn download(&self, objects: &ObjectReader, wanted: Range<u64>) -> Result<Rc<Vec<u8>>> {
+        let _turn = objects.take_turn().await?;
+        if let Some(page) = self.cache.get(self.cache_id, Part::ObjectPage(wanted.start)) {
+            return Ok(page);
+        }
+        let pages = objects.plan_request(&wanted, self.cache.bytes_max);
+        let cached = pages.clone().find(|&page| self.cache.contains(self.cache_id, Part::ObjectPage(page)));
+        self.keep(Part::ObjectPage, pages.start, objects.read_pages(pages.start..cached.unwrap_or(pages.end)).await?)
     }
 
     async fn fetch(&self, wanted: Range<u64>) -> Result<Rc<Vec<u8>>> {
@@ -126,8 +169,13 @@ impl Segment {
         let end = if in_sequence { PagedFile::pages_of(&self.meta.directory).end } else { wanted.end };
         let end = end.clamp(first + 1, first + READ_AHEAD_PAGES);
         let pages = self.cache.open(&self.file).await?.read_pages(first..end, &self.file.path).await?;
+        self.keep(Part::Page, first, pages)
+    }
+
+    /// Caches the sound ones of some pages, and returns the first.
+    fn keep(&self, part: fn(u64) -> Part, first: u64, pages: Vec<Result<Vec<u8>>>) -> Result<Rc<Vec<u8>>> {
         let keep = |(page, number): (Result<Vec<u8>>, u64)| {
-            page.map(|page| self.cache.insert(self.cache_id, Part::Page(number), page.len(), page))
+            page.map(|page| self.cache.insert(self.cache_id, part(number), page.len(), page))
         };
         pages.into_iter().zip(first..).map(keep).reduce(|first, _| first).expect("a page was read")
     }
@@ -181,13 +229,17 @@ impl StoredRows {
     /// Appends the encoded bytes of the block's chunks.
     pub(super) async fn copy_to(&self, out: &mut Vec<u8>) -> Result<()> {
         for chunk in &self.descriptor()?.chunks {
-            self.segment.decode(chunk.bytes.clone(), |bytes| out.write_all(bytes).ok()).await?;
+            self.segment
+                .decode(self.segment.objects.as_deref(), chunk.bytes.clone(), |bytes| out.write_all(bytes).ok())
+                .await?;
         }
         Ok(())
     }
 
     async fn decode(&self, chunk: &Chunk, rows: usize) -> Result<Cells> {
-        self.segment.decode(chunk.bytes.clone(), |bytes| decode_chunk(chunk, rows, bytes)).await
+        self.segment
+            .decode(self.segment.objects.as_deref(), chunk.bytes.clone(), |bytes| decode_chunk(chunk, rows, bytes))
+            .await
     }
 
     pub(super) fn descriptor(&self) -> Result<&Descriptor> {

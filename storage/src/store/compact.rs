@@ -36,7 +36,14 @@ impl Store {
             if !set.range.overlaps(range) {
                 return Ok(());
             }
-            let bytes: u64 = set.segments.iter().map(|segment| segment.meta.size_bytes()).sum();
+            // Encoding it anew is not worth a download and an upload.
+            if let [only] = &set.segments[..]
+                && only.is_remote()
+                && self.dead_rows(only).await? == 0
+            {
+                return Ok(());
+            }
+            let bytes: u64 = set.segments.iter().map(|segment| segment.meta.data_bytes()).sum();
             if self.room_beside(&set.segments[0]).await? < bytes + self.resources.settings.disk_reserve_bytes {
                 self.rewrite_dead(set.segments, 0).await?;
             }
@@ -66,7 +73,8 @@ impl Store {
         drop((expired, turn));
         self.for_each_file_set(async |set| {
             let level = self.level_of(set.id);
-            match set.segments.iter().any(|segment| segment.level < level) {
+            let is_local = set.segments.iter().all(|segment| !segment.is_remote());
+            match is_local && set.segments.iter().any(|segment| segment.level < level) {
                 true => self.rewrite(&set.segments, Blocks::CopyWherePossible).await,
                 false => Ok(()),
             }
@@ -74,18 +82,24 @@ impl Store {
         .await
     }
 
-    /// Merges and rewrites what is worth it.
+    /// Merges and rewrites what is worth it, of the segments that are newer than any in object storage.
     pub async fn tidy(&self) -> Result<()> {
-        self.for_each_file_set(async |set| {
-            if self.merge_start(&set, MERGE_BYTES_MAX).is_some() {
-                let bytes_max = MERGE_BYTES_MAX.min(self.room_beside(&set.segments[0]).await? / 8);
-                if let Some(start) = self.merge_start(&set, bytes_max) {
-                    return self.rewrite(&set.segments[start..], Blocks::CopyWherePossible).await;
-                }
-            }
-            self.rewrite_dead(set.segments, DEAD_PERCENT).await
+        self.for_each_file_set(async |mut set| {
+            let settled = self.is_settled(&set);
+            set.segments.drain(..set.segments.iter().rposition(|segment| segment.is_remote()).map_or(0, |at| at + 1));
+            self.tidy_segments(set.segments, settled).await
         })
         .await
+    }
+
+    pub(super) async fn tidy_segments(&self, segments: Vec<Rc<Segment>>, settled: bool) -> Result<()> {
+        if self.merge_start(&segments, settled, MERGE_BYTES_MAX).is_some() {
+            let bytes_max = MERGE_BYTES_MAX.min(self.room_beside(&segments[0]).await? / 8);
+            if let Some(start) = self.merge_start(&segments, settled, bytes_max) {
+                return self.rewrite(&segments[start..], Blocks::CopyWherePossible).await;
+            }
+        }
+        self.rewrite_dead(segments, DEAD_PERCENT).await
     }
 
     pub(super) fn version(&self) -> Rc<Version> {
@@ -93,7 +107,7 @@ impl Store {
     }
 
     /// Gives each file set a turn, so one that fails does not hold up the others. The first failure is returned.
-    async fn for_each_file_set(&self, mut work: impl AsyncFnMut(FileSet) -> Result<()>) -> Result<()> {
+    pub(super) async fn for_each_file_set(&self, mut work: impl AsyncFnMut(FileSet) -> Result<()>) -> Result<()> {
         let ids: Vec<i64> = self.version().file_sets.iter().map(|set| set.id).collect();
         let mut outcome = Ok(());
         for id in ids {
@@ -116,12 +130,13 @@ impl Store {
     /// Rewrites each segment that has more than so many dead rows on its own, the smallest first, and removes it at
     /// once: on a full disk, each makes room for the next.
     async fn rewrite_dead(&self, mut segments: Vec<Rc<Segment>>, percent: u64) -> Result<()> {
-        segments.sort_by_key(|segment| segment.meta.size_bytes());
+        segments.sort_by_key(|segment| segment.meta.data_bytes());
         for segment in segments {
             let dead_rows = self.dead_rows(&segment).await?;
             let exceeds = |percent: u64| dead_rows * 100 > segment.meta.rows * percent;
             let short_bytes = 2 * self.resources.settings.disk_reserve_bytes;
-            if exceeds(percent) || exceeds(DEAD_PERCENT_WHEN_SHORT) && self.room_beside(&segment).await? < short_bytes {
+            let frees_room = exceeds(DEAD_PERCENT_WHEN_SHORT) && !segment.is_remote();
+            if exceeds(percent) || frees_room && self.room_beside(&segment).await? < short_bytes {
                 self.rewrite(&[segment], Blocks::CopyWherePossible).await?;
                 self.empty_trash().await;
             }

@@ -17,6 +17,10 @@ const ROUND_MS_MAX: u64 = 1000;
 impl Store {
     /// Does one round of the work, on the newest file sets first.
     pub async fn tend_digests(&self) -> Result<()> {
+        self.tend_digests_of(|segment| !segment.is_remote()).await
+    }
+
+    pub(super) async fn tend_digests_of(&self, is_due: fn(&Segment) -> bool) -> Result<()> {
         let database = self.database();
         let wanted = &database.tsmas;
         let stays =
@@ -29,7 +33,8 @@ impl Store {
         if wanted.is_empty() {
             return Ok(());
         }
-        let numbers: Vec<(i64, u64)> = self.version().segments().map(|it| (it.meta.file_set, it.meta.number)).collect();
+        let numbers: Vec<(i64, u64)> =
+            self.version().segments().filter(|it| is_due(it)).map(|it| (it.meta.file_set, it.meta.number)).collect();
         let (clock, mut outcome) = (&self.resources.clock, Ok(()));
         let started_ms = clock.now_ms();
         for (file_set, number) in numbers.into_iter().rev() {
@@ -63,7 +68,7 @@ impl Store {
         let Some(columns) = self.columns_of(buckets)? else { return Ok(None) };
         // Writes must never be refused for the sake of a file that can be done without.
         let spare_bytes = 2 * self.resources.settings.disk_reserve_bytes;
-        let (out, level) = self.create_segment_file(source.meta.file_set, false, spare_bytes).await?;
+        let (out, level) = self.create_segment_file(source.meta.file_set, None, false, spare_bytes).await?;
         let (mut writer, mut pending) = (SegmentWriter::new(out, self.options()), Summaries::default());
         let mut current: Option<(TableId, Layout)> = None;
         for listing in source.directory().await? {
@@ -91,7 +96,8 @@ impl Store {
         }
         Ok(writer.finish().await?.map(|written| {
             let (number, range, rows) = (written.file.number, written.range, written.rows);
-            let meta = SegmentMeta { number, range, rows, directory: written.directory, ..source.meta.clone() };
+            let meta =
+                SegmentMeta { number, range, rows, directory: written.directory, objects: None, ..source.meta.clone() };
             Rc::new(Segment::new(meta, written.file, level, self.resources.read_cache.clone()))
         }))
     }

@@ -166,7 +166,8 @@ impl Store {
         let database = self.database();
         let supertables: AHashMap<SupertableId, &Arc<Supertable>> =
             database.supertables.values().map(|supertable| (supertable.id, supertable)).collect();
-        let (out, level) = self.create_segment_file(plan.file_set, plan.cached.is_some(), plan.spare_bytes).await?;
+        let (out, level) =
+            self.create_segment_file(plan.file_set, None, plan.cached.is_some(), plan.spare_bytes).await?;
         let mut writer = SegmentWriter::new(out, database.options.clone());
         for &id in plan.tables {
             let Some(table) = self.table(id) else { continue };
@@ -189,6 +190,7 @@ impl Store {
                 rows,
                 directory,
                 flushed_ms,
+                objects: None,
             };
             Rc::new(Segment::new(meta, written.file, level, self.resources.read_cache.clone()))
         }))
@@ -199,6 +201,7 @@ impl Store {
     pub(super) async fn create_segment_file(
         &self,
         file_set: i64,
+        objects: Option<u64>,
         is_flush: bool,
         spare_bytes: u64,
     ) -> Result<(PagedWriter, usize)> {
@@ -217,7 +220,7 @@ impl Store {
             create_folder(&**disk, &chosen.vnodes()).await?;
             create_folder(&**disk, &folder).await?;
         }
-        let file = self.trash.own(folder.join(SegmentMeta::file_name(file_set, number)), number);
+        let file = self.trash.own(folder.join(SegmentMeta::name_for(file_set, objects, number)), number);
         Ok((PagedWriter::create(disk.clone(), file, Format::SEGMENT, spare_bytes).await?, chosen.level))
     }
 

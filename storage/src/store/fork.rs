@@ -1,7 +1,8 @@
 //! Makes the vnodes that a split leaves of this one, without copying a row.
 //!
 //! Each half gets a link to every segment, and the records of only its own tables. The other half's rows are then those
-//! of tables that do not exist: no read finds them, and compaction drops them as it does any such rows.
+//! of tables that do not exist: no read finds them, and compaction drops them as it does any such rows. A link to the
+//! index of a segment in object storage keeps its objects too, so the halves share those until each has rewritten them.
 //!
 //! Invariant: nothing is applied between a seal and its end, so every replica forks the same state.
 

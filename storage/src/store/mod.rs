@@ -11,6 +11,7 @@ mod flush;
 mod fork;
 mod latest;
 mod levels;
+mod offload;
 mod open;
 mod policy;
 mod query;
@@ -39,6 +40,8 @@ use tidemill_core::{LogIndex, Result, SupertableId, TableId, VgroupId, bail};
 use crate::file::{Format, Trash, if_present, stage_sealed};
 use crate::log::Milestone;
 use crate::memtable::Memtable;
+use crate::objects::Link;
+use crate::segment::SegmentMeta;
 use crate::tables::{Tables, Tombstone};
 use crate::version::{Checkpoint, Version};
 use crate::{Resources, folders};
@@ -50,6 +53,7 @@ pub struct Store {
     home: PathBuf,
     state: RefCell<State>,
     trash: Trash,
+    link: Rc<Link>,
     last_file: Cell<u64>,
     /// Makes long work give up.
     closing: Cell<bool>,
@@ -141,6 +145,7 @@ impl Store {
     /// Stops flushes and compactions, and waits until none touches a file.
     pub async fn close(&self) {
         self.closing.set(true);
+        self.link.cut();
         drop((self.flush_turn.take().await, self.reshape_turn.take().await));
         let version = self.version();
         let digests = version.digests.values().flatten().filter_map(|digest| digest.file.as_ref());
@@ -154,6 +159,8 @@ impl Store {
             if let Err(cause) = if_present(self.resources.disk.remove(&path).await) {
                 tracing::warn!("cannot remove {}: {cause}", path.display());
             }
+            let had_objects = path.file_name().and_then(|name| SegmentMeta::objects_in(name.to_str()?)).is_some();
+            self.resources.objects.get().filter(|_| had_objects).inspect(|tier| tier.hint_at_garbage());
         }
     }
 

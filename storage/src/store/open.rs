@@ -18,6 +18,7 @@ use crate::file::{
 };
 use crate::log::{Ballot, Members};
 use crate::memtable::Memtable;
+use crate::objects::Link;
 use crate::segment::{Segment, SegmentMeta};
 use crate::tables::{TableFile, TableFileMeta, Tables};
 use crate::version::{Checkpoint, Manifest, Version};
@@ -63,6 +64,7 @@ impl Store {
                 sync_folder_of(disk, &folder).await?;
             }
         }
+        resources.objects.get().inspect(|tier| tier.hint_at_garbage());
         Ok(())
     }
 
@@ -86,10 +88,11 @@ impl Store {
             version.table_files.push(Rc::new(TableFile { file: trash.own(path, meta.number), meta }));
         }
         let tables = load_tables(&resources, &version, on_lost_tables).await?;
+        let link = Link::new(resources.objects.get().cloned());
         let mut segment = |meta: SegmentMeta| {
-            let (path, level) = found.claim(&SegmentMeta::file_name(meta.file_set, meta.number), &home);
+            let (path, level) = found.claim(&meta.file_name(), &home);
             let file = trash.own(path, meta.number);
-            Rc::new(Segment::new(meta, file, level, resources.read_cache.clone()))
+            Rc::new(Segment::new(meta, file, level, resources.read_cache.clone()).linked(&link))
         };
         version.replace_segments(&[], manifest.segments.into_iter().map(&mut segment));
         for DigestMeta { source, buckets, file } in manifest.digests {
@@ -109,6 +112,7 @@ impl Store {
             home,
             state,
             trash,
+            link,
             last_file,
             closing,
             restoring,

@@ -1,11 +1,13 @@
 //! Decisions about file sets that need no I/O: where time is cut, which tier is due, and what is worth merging.
 
+use std::rc::Rc;
 use std::time::Duration;
 
 use tidemill_core::TimeRange;
 
 use super::Store;
 use crate::folders::LEVELS;
+use crate::segment::Segment;
 use crate::version::FileSet;
 
 /// A file set that no flush has touched for this long is taken to be complete.
@@ -46,11 +48,14 @@ impl Store {
         self.resources.settings.data_dirs.nearest_level(self.age_of(file_set))
     }
 
-    /// The position from which the file set's segments are due to be merged, into one of at most `bytes_max`.
-    pub(super) fn merge_start(&self, set: &FileSet, bytes_max: u64) -> Option<usize> {
-        let newest = &set.segments.last()?.meta;
-        let settled = self.resources.clock.now_ms() - newest.flushed_ms >= SETTLED_AFTER.as_millis() as i64;
-        let sizes: Vec<u64> = set.segments.iter().map(|segment| segment.meta.size_bytes()).collect();
+    pub(super) fn is_settled(&self, set: &FileSet) -> bool {
+        let quiet_ms = set.segments.last().map_or(0, |newest| self.resources.clock.now_ms() - newest.meta.flushed_ms);
+        quiet_ms >= SETTLED_AFTER.as_millis() as i64
+    }
+
+    /// The position from which segments of one file set are due to be merged, into one of at most `bytes_max`.
+    pub(super) fn merge_start(&self, segments: &[Rc<Segment>], settled: bool, bytes_max: u64) -> Option<usize> {
+        let sizes: Vec<u64> = segments.iter().map(|segment| segment.meta.data_bytes()).collect();
         merge_start(&sizes, self.options().stt_trigger as usize, settled, bytes_max)
     }
 }

@@ -143,7 +143,8 @@ impl Store {
             tier_bytes,
             segments: set.segments.len() as u32,
             rows: set.segments.iter().map(|segment| segment.meta.rows).sum(),
-            should_compact: self.merge_start(set, u64::MAX).is_some(),
+            should_compact: self.merge_start(&set.segments, self.is_settled(set), u64::MAX).is_some(),
+            object_bytes: set.segments.iter().filter_map(|segment| Some(segment.meta.objects?.bytes)).sum(),
         }
     }
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::rc::Rc;
 
 use tidemill_core::runtime::Disk;
-use tidemill_core::{LogIndex, Result, TableId, TimeRange};
+use tidemill_core::{Code, LogIndex, Result, TableId, TimeRange};
 
 use super::Store;
 use crate::cells::Rows;
@@ -20,7 +20,7 @@ impl Store {
         let mut reports = Vec::new();
         for segment in self.version().segments() {
             let (mut tables, mut damage) = (BTreeSet::new(), None);
-            self.read_blocks(segment, &mut tables, &mut damage).await;
+            self.read_blocks(segment, &mut tables, &mut damage).await?;
             if let Some(damage) = damage {
                 if salvage {
                     self.keep_intact_blocks(segment, &Vec::from_iter(tables)).await?;
@@ -42,14 +42,22 @@ impl Store {
     }
 
     /// Notes the tables that have an intact block, and the first cause of damage with all that is lost.
-    async fn read_blocks(&self, segment: &Rc<Segment>, tables: &mut BTreeSet<TableId>, damage: &mut Option<Damage>) {
+    async fn read_blocks(
+        &self,
+        segment: &Rc<Segment>,
+        tables: &mut BTreeSet<TableId>,
+        damage: &mut Option<Damage>,
+    ) -> Result<()> {
         let mut note = |cause, first: TableId, last: TableId, range| {
             let lost = (first.0..=last.0).filter_map(|table| self.loss(TableId(table), range));
             damage.get_or_insert_with(|| Damage { cause, lost: Vec::new() }).lost.extend(lost);
         };
         let directory = match segment.directory().await {
             Ok(directory) => directory,
-            Err(cause) => return note(cause, TableId(0), self.next_table(), segment.meta.range),
+            Err(cause) => {
+                note(cause, TableId(0), self.next_table(), segment.meta.range);
+                return Ok(());
+            }
         };
         for listing in directory {
             match segment.blocks(listing).await {
@@ -57,7 +65,7 @@ impl Store {
                 Ok(blocks) => {
                     for block in blocks {
                         let entry = block.entry;
-                        match rows_of(block).await {
+                        match rows_of(block).await? {
                             Ok(_) => tables.extend([entry.table]),
                             Err(cause) => note(cause, entry.table, entry.table, entry.range),
                         }
@@ -65,6 +73,7 @@ impl Store {
                 }
             }
         }
+        Ok(())
     }
 
     async fn keep_intact_blocks(&self, segment: &Rc<Segment>, tables: &[TableId]) -> Result<()> {
@@ -77,7 +86,7 @@ impl Store {
             for listing in listings.filter(|listing| (listing.first_table..=listing.last_table).contains(&table)) {
                 let blocks = segment.blocks(listing).await.unwrap_or_default();
                 for block in blocks.into_iter().filter(|block| block.entry.table == table) {
-                    if let Ok(rows) = rows_of(block).await {
+                    if let Ok(rows) = rows_of(block).await? {
                         writer.push(table, layout, rows).await?;
                     }
                 }
@@ -90,8 +99,13 @@ impl Store {
     }
 }
 
-async fn rows_of(block: StoredRows) -> Result<Rows> {
-    Block::Whole(Piece::stored(block)).rows(|_| true).await
+/// The inner error is damage. The outer is an outage of object storage, which must never cost a row.
+async fn rows_of(block: StoredRows) -> Result<Result<Rows>> {
+    let is_remote = block.segment.is_remote();
+    match Block::Whole(Piece::stored(block)).rows(|_| true).await {
+        Err(cause) if is_remote && cause.code != Code::DAMAGED => Err(cause),
+        outcome => Ok(outcome),
+    }
 }
 
 /// Keeps a damaged file or folder under a name that the node ignores.

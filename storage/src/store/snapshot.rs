@@ -1,7 +1,8 @@
 //! A vnode's files as a stream of pieces, to rebuild another replica: the manifest, then each file that it names.
 //!
 //! Invariant: every page is checked as it is read, so damage never spreads. The receiver writes the files under numbers
-//! and on tiers of its own, and nothing refers to them until one new manifest replaces its whole state.
+//! and on tiers of its own, and nothing refers to them until one new manifest replaces its whole state. A segment's
+//! objects follow its file, and the receiver uploads them as its own without putting them on its disks.
 
 use std::rc::{Rc, Weak};
 use std::time::Duration;
@@ -13,15 +14,22 @@ use super::open::load_tables;
 use super::{State, Store};
 use crate::file::{Format, OwnedFile, PAGE_BODY_BYTES, PagedFile, PagedWriter};
 use crate::log::Milestone;
+use crate::objects::{ObjectReader, ObjectWriter};
 use crate::segment::{Segment, SegmentMeta};
 use crate::tables::{TableFile, TableFileMeta};
 use crate::version::{Manifest, Version};
 
-const PIECE_BYTES: u64 = 64 * PAGE_BODY_BYTES as u64;
+/// No piece spans two objects.
+const PIECE_PAGES: u64 = 64;
+const PIECE_BYTES: u64 = PIECE_PAGES * PAGE_BODY_BYTES as u64;
 
 /// A table file or a segment.
 trait Stream {
     fn parts(&self) -> (&OwnedFile, Format, u64);
+
+    fn objects(&self) -> Option<&ObjectReader> {
+        None
+    }
 }
 
 impl Stream for TableFile {
@@ -34,6 +42,10 @@ impl Stream for Segment {
     fn parts(&self) -> (&OwnedFile, Format, u64) {
         (&self.file, Format::SEGMENT, self.meta.size_bytes())
     }
+
+    fn objects(&self) -> Option<&ObjectReader> {
+        self.objects.as_deref()
+    }
 }
 
 /// Reads files piece by piece, passing over any that has gone meanwhile.
@@ -43,6 +55,8 @@ pub struct Export {
     /// The next one last.
     files: Vec<Weak<dyn Stream>>,
     offset: u64,
+    /// The next page of that file's objects, or `None` if objects are left out.
+    object_page: Option<u64>,
     /// Keeps the files from going.
     version: Option<Rc<Version>>,
     milestone: Milestone,
@@ -65,8 +79,14 @@ impl Export {
                 let opened = PagedFile::open(&*self.disk, &file.path, format, file.number).await?;
                 return opened.read(piece, &file.path).await.map(Some);
             }
+            let objects = stream.as_ref().and_then(|stream| stream.objects()).zip(self.object_page);
+            if let Some((objects, first)) = objects.filter(|(objects, first)| *first < objects.pages()) {
+                self.object_page = Some(first + PIECE_PAGES);
+                let pages = objects.read_pages(first..objects.pages().min(first + PIECE_PAGES)).await?;
+                return Ok(Some(pages.into_iter().collect::<Result<Vec<_>>>()?.concat()));
+            }
             self.files.pop();
-            self.offset = 0;
+            (self.offset, self.object_page) = (0, self.object_page.map(|_| 0));
         }
         Ok(None)
     }
@@ -81,6 +101,9 @@ pub struct Import {
     segments: Vec<Rc<Segment>>,
     /// The file that is being written, and its tier.
     writer: Option<(PagedWriter, usize)>,
+    /// The objects of the next segment, and then its file and that one's tier, once it is complete.
+    upload: Option<ObjectWriter>,
+    index: Option<(OwnedFile, usize)>,
 }
 
 impl Import {
@@ -101,13 +124,21 @@ impl Store {
         let mut files: Vec<_> = table_files.chain(segments).collect();
         files.reverse();
         let (disk, milestone) = (self.resources.disk.clone(), version.checkpoint.milestone());
-        Export { disk, description: Some(description), files, offset: 0, version: Some(version), milestone }
+        Export {
+            disk,
+            description: Some(description),
+            files,
+            offset: 0,
+            object_page: Some(0),
+            version: Some(version),
+            milestone,
+        }
     }
 
-    /// Checks every page of every file, at the given pace.
+    /// Checks every page of every file, at the given pace. Objects are left to their store's own checks.
     pub async fn scrub(&self, bytes_per_second: u64) -> Result<()> {
         let mut export = self.export();
-        drop(export.version.take());
+        (export.version, export.object_page) = (None, None);
         while let Some(bytes) = export.next().await?.map(|piece| piece.len()) {
             self.ensure_open()?;
             self.resources.clock.sleep(Duration::from_secs_f64(bytes as f64 / bytes_per_second as f64)).await;
@@ -127,11 +158,21 @@ impl Store {
             import.manifest = Some(manifest);
             return Ok(());
         };
+        if import.index.is_some() {
+            return self.import_objects(import, piece).await;
+        }
         let spare_bytes = self.resources.settings.disk_reserve_bytes;
         let (mut writer, level) = match (import.writer.take(), manifest.table_files.last(), manifest.segments.last()) {
             (Some(begun), ..) => begun,
             (None, Some(_), _) => (self.create_table_file().await?, 0),
-            (None, None, Some(meta)) => self.create_segment_file(meta.file_set, false, spare_bytes).await?,
+            (None, None, Some(meta)) => {
+                let id = meta.objects.map(|_| fastrand::u64(..));
+                let created = self.create_segment_file(meta.file_set, id, false, spare_bytes).await?;
+                if let Some(id) = id {
+                    import.upload = Some(ObjectWriter::create(self.link.clone(), id).await?);
+                }
+                created
+            }
             (None, None, None) => bail!(BAD_MESSAGE, "a snapshot goes on after its last file"),
         };
         writer.buffer.extend_from_slice(piece);
@@ -145,10 +186,31 @@ impl Store {
         if let Some(meta) = manifest.table_files.pop() {
             let meta = TableFileMeta { number: file.number, ..meta };
             import.version.table_files.push(Rc::new(TableFile { meta, file }));
+        } else if import.upload.is_some() {
+            import.index = Some((file, level));
         } else if let Some(meta) = manifest.segments.pop() {
             let meta = SegmentMeta { number: file.number, ..meta };
             import.segments.push(Rc::new(Segment::new(meta, file, level, self.resources.read_cache.clone())));
         }
+        Ok(())
+    }
+
+    async fn import_objects(&self, import: &mut Import, piece: &[u8]) -> Result<()> {
+        let (Some(manifest), Some(mut upload)) = (&mut import.manifest, import.upload.take()) else {
+            bail!(BAD_MESSAGE, "a snapshot goes on after a piece that failed")
+        };
+        upload.push(piece).await?;
+        let Some(meta) = manifest.segments.last().filter(|meta| meta.data_bytes() == upload.position()).cloned() else {
+            import.upload = Some(upload);
+            return Ok(());
+        };
+        let objects = Some(upload.finish().await?);
+        let (file, level) = import.index.take().expect("objects follow their file");
+        let meta = SegmentMeta { number: file.number, objects, ..meta };
+        import
+            .segments
+            .push(Segment::new(meta, file, level, self.resources.read_cache.clone()).linked(&self.link).into());
+        manifest.segments.pop();
         Ok(())
     }
 

@@ -79,11 +79,14 @@ class Server:
         }
         words = (str(word) for setting in settings.items() for word in setting)
         self.command = [os.environ["TIDEMILL_BINARY"], "serve", *words, *flags]
+        self.environment = {name: value for name, value in os.environ.items() if not name.startswith("TIDEMILL_")}
         self.process: subprocess.Popen[bytes] | None = None
 
     def start(self) -> subprocess.Popen[bytes]:
         with self.log.open("ab") as output:
-            process = subprocess.Popen(self.command, stdout=output, stderr=output, preexec_fn=die_with_parent)
+            process = subprocess.Popen(
+                self.command, stdout=output, stderr=output, env=self.environment, preexec_fn=die_with_parent
+            )
         self.process, deadline = process, time.monotonic() + PATIENCE_SECONDS
         while not self.node.serves():
             assert process.poll() is None and time.monotonic() < deadline, f"no node started:\n{self.log.read_text()}"
