@@ -45,7 +45,7 @@ impl GivenObjects {
         }
     }
 
-    /// `None` if none of the four that are needed was given.
+    /// `None` if nothing was given.
     pub fn resolve(self) -> Result<Option<Bucket>, ConfigError> {
         let open = |settings| Bucket::open(settings).map_err(|cause| format!("cannot start its client: {cause}"));
         let bucket = self.settings().and_then(|settings| settings.map(open).transpose());
@@ -53,11 +53,15 @@ impl GivenObjects {
     }
 
     fn settings(self) -> Result<Option<BucketSettings>, String> {
+        let has_details = [&self.prefix, &self.region].into_iter().any(|text| given(text.clone()).is_some())
+            || self.authorities.is_some()
+            || self.timeout_seconds.is_some();
         let needed = [self.endpoint, self.bucket, self.access_key, self.secret_key].map(given);
         let [Some(endpoint), Some(bucket), Some(access_key), Some(secret_key)] = needed else {
             let names = ["--object-endpoint", "--object-bucket", "--object-access-key", "TIDEMILL_OBJECT_SECRET_KEY"];
             let missing: Vec<&str> = (0..names.len()).filter(|&at| needed[at].is_none()).map(|at| names[at]).collect();
-            return if missing == names { Ok(None) } else { Err(format!("give {} as well", missing.join(" and "))) };
+            let is_unused = missing == names && !has_details;
+            return if is_unused { Ok(None) } else { Err(format!("give {} as well", missing.join(" and "))) };
         };
         let (endpoint, has_tls) = read_endpoint(&endpoint)?;
         let prefix = given(self.prefix).unwrap_or_default().trim_matches('/').to_owned();
@@ -140,6 +144,7 @@ mod tests {
         let text = |text: &str| Some(text.to_owned());
         for (wrong, cause) in [
             (GivenObjects { endpoint: None, ..complete() }, "give --object-endpoint as well"),
+            (GivenObjects { prefix: text("cold"), ..GivenObjects::default() }, "give --object-endpoint and"),
             (GivenObjects { access_key: None, secret_key: text(""), ..complete() }, "and TIDEMILL_OBJECT_SECRET_KEY"),
             (GivenObjects { endpoint: text("127.0.0.1:9000"), ..complete() }, "takes http://"),
             (GivenObjects { endpoint: text("http://key:hidden@127.0.0.1"), ..complete() }, "takes http://"),

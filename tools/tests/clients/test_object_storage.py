@@ -245,6 +245,13 @@ def test_replicas_that_are_moved_or_rebuilt_get_objects_of_their_own(proxy, star
     third.start()
     until(lambda: is_settled() and owners() == list("111222333") and len(proxy.objects().keys() - before) == 3)
 
+    # Another replica answers for the one that has lost an object, which is then rebuilt.
+    [[leader]] = node.sql("SELECT dnode_id FROM information_schema.ins_vnodes WHERE status = 'leader'")
+    lost = next(key for key in proxy.objects() if key.split("/")[3] == str(leader))
+    proxy.moto.client.delete_object(Bucket=proxy.bucket, Key=lost)
+    assert node.sql("SELECT count(*) FROM d.t WHERE v % 2 = 1") == [[sum(v > 0 and v % 2 for v in rows.values())]]
+    until(lambda: is_settled() and owners() == list("111222333"))
+
     node.sql("ALTER DATABASE d REPLICA 1")
     until(is_settled)
     [[vgroup]] = node.sql("SELECT vgroup_id FROM information_schema.ins_vgroups")
