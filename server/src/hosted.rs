@@ -38,7 +38,7 @@ impl HostedNode {
         let core = Core::new(plan, disk, clock);
         let node = Self { front: core.front(), _core: spawn(Queue::Commit, core.run()) };
         recovery.recv_async().await.unwrap_or_else(|_| Err(stopped()))?;
-        mailboxes.order_all(Order::Listen).await.map(|()| node)
+        mailboxes.order_all(Order::Start).await.map(|()| node)
     }
 
     /// Takes a connection to its native port.
@@ -48,6 +48,6 @@ impl HostedNode {
 
     /// With root's rights, which whoever hosts a node has anyway.
     pub fn session(&self) -> Result<Session> {
-        Ok(Session::new(self.front.logins.author(None)?, String::new(), jiff::tz::TimeZone::UTC))
+        self.front.root_session()
     }
 }

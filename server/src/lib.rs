@@ -3,11 +3,13 @@
 mod budget;
 pub mod config;
 mod data_lock;
+mod demo;
 pub mod front;
 mod hosted;
 pub mod ingest;
 mod join;
 mod mailbox;
+pub mod metrics;
 pub mod mnode;
 mod node;
 pub mod objects;

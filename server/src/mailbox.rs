@@ -41,6 +41,10 @@ pub enum Order {
     Open(Arc<Catalog>),
     /// Makes the catalogue current, and closes what it has dropped.
     Adopt(Arc<Catalog>),
+    /// Starts the work that nobody asks for.
+    Start,
+    /// For one core only.
+    CreateDemo,
     Listen,
     /// Passes every leadership on, which spares the other nodes an election.
     HandOver,

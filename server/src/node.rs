@@ -16,7 +16,7 @@ use crate::DataLock;
 use crate::config::Config;
 use crate::front::Protocol;
 use crate::join::{self, Machine};
-use crate::mailbox::{Mailboxes, Order, stopped};
+use crate::mailbox::{Letter, Mailboxes, Order, stopped};
 use crate::shard::{self, Common, Core, ShardPlan};
 
 const PORT_WAIT_MAX: Duration = Duration::from_secs(2);
@@ -93,6 +93,11 @@ impl Node {
         }
         drop(recovered);
         recovery.recv().unwrap_or_else(|_| Err(stopped()))?;
+        block_on(mailboxes.order_all(Order::Start))?;
+        let create_demo = || block_on(mailboxes.ask(shard::FIRST_CORE, |to| Letter::Order(Order::CreateDemo, to)));
+        if let Some(Err(setback)) = config.is_demo.then(create_demo) {
+            tracing::warn!("there is no sample data: {}", setback.into_error());
+        }
         block_on(mailboxes.order_all(Order::Listen))?;
         let Config { bind, port, http_port, line_port, .. } = config;
         let line_port = if config.access.opens_line_port() { line_port.to_string() } else { "closed".to_owned() };

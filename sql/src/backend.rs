@@ -213,6 +213,10 @@ pub struct Load {
     pub cpu_percent: u32,
     pub memory_bytes: u64,
     pub disk_free_bytes: u64,
+    /// Of the requests that it took.
+    pub rows_per_second: u64,
+    /// Their mean, if there were any.
+    pub write_micros: Option<u64>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Archive, Serialize, Deserialize)]

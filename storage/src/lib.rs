@@ -27,5 +27,5 @@ mod version;
 pub use file::damaged;
 pub use folders::{DataDir, DataDirs, LEVELS, log_folder};
 pub use identity::Identity;
-pub use resources::{Memory, Resources, Settings};
+pub use resources::{Memory, Resources, Settings, Work};
 pub use store::{BucketScan, Export, Half, Import, LevelScan, Scan, Store};

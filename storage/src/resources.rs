@@ -1,6 +1,6 @@
 //! What the vnodes of one core share.
 
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -59,12 +59,37 @@ pub struct Resources {
     /// Set before any vnode is opened, on a node that has object storage.
     pub objects: OnceCell<Rc<ObjectTier>>,
     pub(crate) read_cache: Rc<ReadCache>,
+    pub(crate) flushed_bytes: Cell<u64>,
+    pub(crate) compacted_bytes: Cell<u64>,
+}
+
+/// What a core's vnodes have done since the start.
+pub struct Work {
+    pub read_cache_hits: u64,
+    pub read_cache_misses: u64,
+    pub flushed_bytes: u64,
+    pub compacted_bytes: u64,
 }
 
 impl Resources {
     pub fn new(disk: Rc<dyn Disk>, clock: Rc<dyn Clock>, settings: Settings, memory: Memory) -> Rc<Self> {
         let read_cache = Rc::new(ReadCache::new(disk.clone(), memory.read_cache_bytes));
-        Rc::new(Self { disk, clock, settings, memory, objects: OnceCell::new(), read_cache })
+        Rc::new(Self {
+            disk,
+            clock,
+            settings,
+            memory,
+            objects: OnceCell::new(),
+            read_cache,
+            flushed_bytes: Cell::new(0),
+            compacted_bytes: Cell::new(0),
+        })
+    }
+
+    pub fn work(&self) -> Work {
+        let (read_cache_hits, read_cache_misses) = (self.read_cache.hits.get(), self.read_cache.misses.get());
+        let (flushed_bytes, compacted_bytes) = (self.flushed_bytes.get(), self.compacted_bytes.get());
+        Work { read_cache_hits, read_cache_misses, flushed_bytes, compacted_bytes }
     }
 
     /// Fails unless the first disk has that much room.

@@ -12,7 +12,7 @@ use tidemill_server::{Budget, DataLock};
 use tidemill_storage::check::{Loss, check_vnode};
 use tidemill_storage::{Identity, Resources, Settings, catalog_files};
 
-use crate::serve::{Location, start_logging};
+use crate::serve::Location;
 
 #[derive(clap::Args)]
 #[command(after_help = "Exits with 0 if the folder is sound or has been salvaged, and otherwise with 1.")]
@@ -25,7 +25,7 @@ pub struct Arguments {
 }
 
 pub fn run(Arguments { location, salvage }: Arguments) -> Result<ExitCode, crate::Failure> {
-    start_logging();
+    crate::logging::start(&Default::default());
     runtime::probe_io_uring()?;
     let given = location.complete(Given::default())?;
     let (settings, bucket) = (Settings::new(given.data_dirs()?), given.objects.resolve()?);

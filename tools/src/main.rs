@@ -1,19 +1,21 @@
 //! The `tidemill` command.
 
 mod check;
+mod logging;
 mod serve;
 mod shell;
 
+use std::io::Write;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// A thread-per-core time-series database that speaks TDengine's SQL.
 #[derive(Parser)]
-#[command(version)]
+#[command(name = "tidemill", version)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -29,6 +31,8 @@ enum Command {
     Bench(Box<tidemill_bench::Arguments>),
     /// Verify a stopped node's data folder, and salvage what is intact.
     Check(check::Arguments),
+    /// Print the script with which a shell completes these commands and their flags.
+    Completions { shell: clap_complete::Shell },
 }
 
 type Failure = Box<dyn std::error::Error + Send + Sync>;
@@ -39,6 +43,11 @@ fn main() -> ExitCode {
         Command::Sql(arguments) => shell::run(arguments),
         Command::Bench(arguments) => tidemill_bench::run(*arguments).map(|()| ExitCode::SUCCESS),
         Command::Check(arguments) => check::run(arguments),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "tidemill", &mut script);
+            std::io::stdout().write_all(&script).map(|()| ExitCode::SUCCESS).map_err(Into::into)
+        }
     };
     outcome.unwrap_or_else(|failure| {
         eprintln!("tidemill: {failure}");

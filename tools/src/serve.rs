@@ -11,11 +11,9 @@ use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 use tidemill_server::Node;
 use tidemill_server::config::{
-    ConfigError, Given, GivenAccess, GivenObjects, GivenPlacement, Network, parse_network, parse_origin, parse_size,
+    ConfigError, Given, GivenAccess, GivenLog, GivenObjects, GivenPlacement, LogFormat, Network, parse_log_format,
+    parse_log_level, parse_network, parse_origin, parse_seconds, parse_size,
 };
-use tracing::Level;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
 /// Where a node's files are.
 #[derive(clap::Args)]
@@ -30,7 +28,7 @@ pub struct Location {
     objects: ObjectFlags,
 }
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 struct ObjectFlags {
     /// An S3 service for the oldest rows, such as https://s3.example.com. Set TIDEMILL_OBJECT_SECRET_KEY as well
     #[arg(long, value_name = "URL", env = "TIDEMILL_OBJECT_ENDPOINT", hide_env_values = true, help_heading = OBJECTS)]
@@ -75,9 +73,9 @@ impl From<ObjectFlags> for GivenObjects {
 
 impl Location {
     /// Adds the data folder and object storage to the flags, and fills the rest from the file.
-    pub fn complete(self, flags: Given) -> Result<Given, ConfigError> {
-        let flags = Given { data_dir: self.data_dir, objects: self.objects.into(), ..flags };
-        self.config.map_or_else(|| Ok(flags.clone()), |path| flags.clone().or_file(&path))
+    pub fn complete(&self, flags: Given) -> Result<Given, ConfigError> {
+        let flags = Given { data_dir: self.data_dir.clone(), objects: self.objects.clone().into(), ..flags };
+        self.config.as_ref().map_or_else(|| Ok(flags.clone()), |path| flags.clone().or_file(path))
     }
 }
 
@@ -130,10 +128,41 @@ pub struct Arguments {
     /// The zone of times that name none [default: the machine's]
     #[arg(long, value_name = "NAME")]
     timezone: Option<String>,
+    /// Refuse writes while a disk has less room than this [default and least: 64MiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    disk_reserve: Option<u64>,
+    /// Create the database `demo` with a day of sample readings, unless it exists
+    #[arg(long)]
+    demo: bool,
+    #[command(flatten)]
+    log: LogFlags,
     #[command(flatten)]
     access: AccessFlags,
     #[command(flatten)]
     placement: PlacementFlags,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Log")]
+struct LogFlags {
+    /// The form of each line [default: text]
+    #[arg(long, value_name = "text|json", value_parser = parse_log_format)]
+    log_format: Option<LogFormat>,
+    /// The least that is logged [default: info]
+    #[arg(long, value_name = "error|warn|info|debug", value_parser = parse_log_level)]
+    log_level: Option<tracing::Level>,
+    /// Write tidemill.log and slow.log there, as well as to standard error
+    #[arg(long, value_name = "DIR")]
+    log_dir: Option<PathBuf>,
+    /// Log each statement that takes this long [default: 10]
+    #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
+    slow_query: Option<std::time::Duration>,
+}
+
+impl From<LogFlags> for GivenLog {
+    fn from(flags: LogFlags) -> Self {
+        Self { format: flags.log_format, level: flags.log_level, folder: flags.log_dir, slow_query: flags.slow_query }
+    }
 }
 
 #[derive(clap::Args)]
@@ -218,7 +247,6 @@ impl From<AccessFlags> for GivenAccess {
 }
 
 pub fn run(arguments: Arguments) -> Result<ExitCode, crate::Failure> {
-    start_logging();
     let flags = Given {
         bind: arguments.bind,
         fqdn: arguments.fqdn,
@@ -238,8 +266,13 @@ pub fn run(arguments: Arguments) -> Result<ExitCode, crate::Failure> {
         cluster_secret: std::env::var("TIDEMILL_CLUSTER_SECRET").ok(),
         replication_window_bytes: arguments.replication_window,
         placement: arguments.placement.into(),
+        log: arguments.log.into(),
+        disk_reserve_bytes: arguments.disk_reserve,
+        is_demo: arguments.demo,
         ..Given::default()
     };
+    // The file says how to log, and reading it has things to log, so it is read before and after.
+    crate::logging::start(&arguments.location.complete(flags.clone())?.log);
     let config = arguments.location.complete(flags)?.resolve(&tidemill_core::runtime::allowed_cpus()?)?;
     if let Err(cause) = rlimit::increase_nofile_limit(u64::MAX) {
         tracing::warn!("cannot raise the limit on open files: {cause}");
@@ -255,12 +288,4 @@ pub fn run(arguments: Arguments) -> Result<ExitCode, crate::Failure> {
     tracing::info!("stopping");
     node.stop()?;
     Ok(ExitCode::SUCCESS)
-}
-
-/// Logs to standard error. A line that cannot be written, as on a full disk, is dropped.
-pub fn start_logging() {
-    // The S3 client tells of every retry, and we of the outcome.
-    let levels = Targets::new().with_default(Level::INFO).with_target("object_store", Level::WARN);
-    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
-    log.finish().with(levels).init();
 }

@@ -7,6 +7,7 @@ use std::str::FromStr;
 
 use tidemill_storage::{DataDir, LEVELS};
 
+use super::log::{level_of_debug_flag, parse_log_format, parse_log_level, parse_seconds};
 use super::{ConfigError, Given, GivenAccess, GivenObjects, parse_network, parse_origin, parse_size};
 
 const FILE_BYTES_MAX: u64 = 1 << 20;
@@ -81,8 +82,23 @@ fn set(given: &mut Given, key: &str, values: &[String], folder: &Path) -> Result
         "transferrate" => given.placement.transfer_bytes_per_second = Some(parse_size(&values.join(" "))?),
         "querytimeout" => given.query_timeout_seconds = Some(only(values, "a number of seconds")?),
         "flushage" => given.flush_age_seconds = Some(only(values, "a number of seconds")?),
-        "timezone" => given.timezone = Some(only(values, "a name such as UTC or Asia/Shanghai")?),
         _ if key.starts_with("object") => return set_objects(&mut given.objects, key, values, folder),
+        "diskreserve" => given.disk_reserve_bytes = Some(parse_size(&values.join(" "))?),
+        "minimaldatadirgb" => {
+            given.disk_reserve_bytes = Some((only::<f64>(values, "a number of GiB")? * f64::from(1 << 30)) as u64)
+        }
+        // TDengine prints a zone with its abbreviation and offset behind it, and takes it back that way.
+        "timezone" => {
+            let name = if values.get(1).is_some_and(|rest| rest.starts_with('(')) { &values[..1] } else { values };
+            given.timezone = Some(only(name, "a name such as UTC or Asia/Shanghai")?)
+        }
+        "logdir" => {
+            given.log.folder = Some(folder.join(only::<PathBuf>(values, "a folder, in quotes if it holds a space")?))
+        }
+        "logformat" => given.log.format = Some(parse_log_format(&values.join(" "))?),
+        "loglevel" => given.log.level = Some(parse_log_level(&values.join(" "))?),
+        "debugflag" => given.log.level = Some(level_of_debug_flag(only(values, "131, 135 or 143")?)),
+        "slowlogthreshold" => given.log.slow_query = Some(parse_seconds(&values.join(" "))?),
         _ => return set_access(&mut given.access, key, values, folder),
     }
     Ok(true)
@@ -99,7 +115,7 @@ fn set_access(given: &mut GivenAccess, key: &str, values: &[String], folder: &Pa
         "tokenlifetime" => given.token_lifetime_seconds = Some(only(values, "a number of seconds")?),
         "stalltimeout" => given.stall_timeout_seconds = Some(only(values, "a number of seconds")?),
         "idletimeout" => given.idle_timeout_seconds = Some(only(values, "a number of seconds")?),
-        "maxconnections" => given.connections_max = Some(only(values, "a number")?),
+        "maxconnections" | "maxshellconns" => given.connections_max = Some(only(values, "a number")?),
         _ => return Ok(false),
     }
     Ok(true)
@@ -220,7 +236,7 @@ mod tests {
         {
             assert!(read_bytes(text.as_bytes()).unwrap_err().0.contains(cause), "{text}");
         }
-        assert_eq!(parse("logDir /var/log\ncores 2", Path::new("")).unwrap().1, ["logDir"]);
+        assert_eq!(parse("tempDir /tmp\ncores 2", Path::new("")).unwrap().1, ["tempDir"]);
     }
 
     #[test]

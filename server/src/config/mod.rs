@@ -3,6 +3,7 @@
 mod access;
 mod cluster;
 mod file;
+mod log;
 mod objects;
 mod size;
 
@@ -14,12 +15,15 @@ pub use access::{Access, GivenAccess, parse_network, parse_origin};
 pub use cluster::{GivenPlacement, Placement};
 pub use ipnet::IpNet as Network;
 use jiff::tz::TimeZone;
+pub use log::{GivenLog, LogFormat, parse_log_format, parse_log_level, parse_seconds};
 pub use objects::GivenObjects;
 pub use size::{format_size, parse_size};
 use tidemill_storage::{DataDir, DataDirs, Settings};
 
 use crate::Budget;
 use crate::objects::Bucket;
+
+const SLOW_QUERY: Duration = Duration::from_secs(10);
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
@@ -51,6 +55,9 @@ pub struct Given {
     pub cluster_secret: Option<String>,
     pub replication_window_bytes: Option<u64>,
     pub placement: GivenPlacement,
+    pub log: GivenLog,
+    pub disk_reserve_bytes: Option<u64>,
+    pub is_demo: bool,
 }
 
 #[derive(Clone)]
@@ -74,6 +81,8 @@ pub struct Config {
     pub cluster_secret: Option<String>,
     pub raft: tidemill_raft::Config,
     pub placement: Placement,
+    pub slow_query: Duration,
+    pub is_demo: bool,
 }
 
 impl Given {
@@ -104,6 +113,9 @@ impl Given {
             cluster_secret: self.cluster_secret.or(file.cluster_secret),
             replication_window_bytes: self.replication_window_bytes.or(file.replication_window_bytes),
             placement: self.placement.or(file.placement),
+            log: self.log.or(file.log),
+            disk_reserve_bytes: self.disk_reserve_bytes.or(file.disk_reserve_bytes),
+            is_demo: self.is_demo,
         })
     }
 
@@ -131,13 +143,15 @@ impl Given {
         let memory_bytes = self.memory_bytes.unwrap_or_else(Budget::default_total_bytes);
         let cores = core_count(self.cores, allowed_cpus.len(), memory_bytes)?;
         let zone = match &self.timezone {
-            Some(name) => TimeZone::get(name).map_err(|_| {
+            Some(name) => tidemill_net::native::find_zone(name).map_err(|_| {
                 ConfigError(format!("the time zone `{name}` is not known; give a name such as UTC or Asia/Shanghai"))
             })?,
             None => TimeZone::system(),
         };
         let mut storage = Settings::new(self.data_dirs()?);
         storage.flush_age = self.flush_age_seconds.map_or(storage.flush_age, Duration::from_secs);
+        // Less would leave a full disk no room for the flush that empties the log.
+        storage.disk_reserve_bytes = storage.disk_reserve_bytes.max(self.disk_reserve_bytes.unwrap_or(0));
         let (seeds, cluster_secret, raft) = (cluster::seeds(&self)?, cluster::secret(&self)?, cluster::raft(&self)?);
         // A folder that has been used, or a cluster, may hold a password for root. That is known once the catalogue is open.
         let is_empty =
@@ -148,6 +162,8 @@ impl Given {
             cluster_secret,
             raft,
             placement: self.placement.resolve(&mut storage)?,
+            slow_query: self.log.slow_query.unwrap_or(SLOW_QUERY),
+            is_demo: self.is_demo,
             storage,
             objects: self.objects.resolve()?,
             bind,
@@ -213,7 +229,9 @@ impl Config {
             ("memory", format_size(self.memory_bytes)),
             ("queryTimeout", self.query_timeout.map_or(0, |timeout| timeout.as_secs()).to_string()),
             ("flushAge", self.storage.flush_age.as_secs().to_string()),
-            ("timezone", self.zone.iana_name().unwrap_or("system").to_owned()),
+            ("slowLogThreshold", self.slow_query.as_secs_f64().to_string()),
+            ("diskReserve", format_size(self.storage.disk_reserve_bytes)),
+            ("timezone", tidemill_net::native::zone_name(&self.zone)),
         ];
         let dirs =
             self.storage.data_dirs.all().iter().map(|dir| ("dataDir", format!("{} {}", dir.path.display(), dir.level)));

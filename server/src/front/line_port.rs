@@ -13,8 +13,9 @@ use tidemill_core::{Result, bail};
 use tidemill_net::opentsdb::starts_telnet;
 
 use super::connection::{BULK_BUFFER_BYTES, CONNECTION_BYTES};
-use super::{Connection, Front, metrics};
+use super::{Connection, Front};
 use crate::ingest::{Format, WriteOptions, WriteReport};
+use crate::metrics;
 
 /// A sender that is silent for this long has paused, and its rows are committed.
 const PAUSE: Duration = Duration::from_millis(5);

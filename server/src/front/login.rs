@@ -8,8 +8,9 @@ use tidemill_net::credentials::Credentials;
 use tidemill_sql::Session;
 
 use super::throttle::Source;
-use super::{Connection, Front, User, metrics};
+use super::{Connection, Front, User};
 use crate::config::Access;
+use crate::metrics;
 
 /// What a client shows to log in.
 pub enum Proof {

@@ -8,7 +8,6 @@ mod consumer;
 mod http;
 mod line_port;
 mod login;
-pub(crate) mod metrics;
 mod native;
 mod placement;
 mod queries;
@@ -29,15 +28,17 @@ use tidemill_core::runtime::{Clock, Queue, Socket, spawn, timeout};
 use tidemill_core::{Error, error};
 use tidemill_sql::access::Logins;
 pub use tidemill_sql::access::User;
-use tidemill_sql::{Cluster, RunningQuery};
+use tidemill_sql::{Cluster, RunningQuery, Session};
 
 pub use self::connection::Patience;
 use self::connection::{Connection, Connections, Limits};
 use self::line_port::LogBudget;
 use self::queries::Queries;
+pub use self::queries::SLOW_QUERY_TARGET;
 pub(crate) use self::throttle::Throttle;
 use crate::config::Access;
 use crate::ingest::LineIngest;
+use crate::metrics::{self, NodeMeters};
 use crate::tls::{Greeting, Tls};
 
 /// How long a request that is under way may take once the node is stopping.
@@ -56,6 +57,9 @@ pub struct FrontSettings {
     /// The database that the TCP line port writes to.
     pub line_database: String,
     pub query_timeout: Option<Duration>,
+    /// A statement that takes this long is logged.
+    pub slow_query: Duration,
+    pub meters: NodeMeters,
     /// The zone in which SQL is evaluated unless a client names another.
     pub zone: jiff::tz::TimeZone,
 }
@@ -94,7 +98,13 @@ impl Front {
         };
         let connections = Rc::new(Connections::new(core, clock.clone(), request_memory, limits));
         let logins = Rc::new(Logins::new(cluster.clone(), access.hasher.clone(), access.root_password.clone()));
-        let queries = Rc::new(Queries::new(core, clock.clone(), settings.query_timeout));
+        let queries = Rc::new(Queries::new(
+            core,
+            clock.clone(),
+            settings.query_timeout,
+            settings.slow_query,
+            settings.meters.clone(),
+        ));
         Self {
             peer_door,
             settings,
@@ -106,6 +116,11 @@ impl Front {
             queries,
             refusal_log: LogBudget::default(),
         }
+    }
+
+    /// For the node's own statements.
+    pub(crate) fn root_session(&self) -> tidemill_core::Result<Session> {
+        Ok(Session::new(self.logins.author(None)?, String::new(), self.settings.zone.clone()))
     }
 
     /// Serves one connection to its end. A panic ends only that connection.

@@ -4,8 +4,9 @@ use tidemill_core::Result;
 use tidemill_core::runtime::yield_if_needed;
 
 use super::connection::BULK_BUFFER_BYTES;
-use super::{Front, User, metrics};
+use super::{Front, User};
 use crate::ingest::{Format, WriteOptions, WriteReport};
+use crate::metrics;
 
 impl Front {
     /// Stores the good lines, and reports on the others.

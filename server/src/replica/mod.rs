@@ -26,7 +26,7 @@ mod receipts;
 mod transfer;
 mod writer;
 
-use std::cell::{Cell, Ref, RefCell};
+use std::cell::{Cell, OnceCell, Ref, RefCell};
 use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::time::Duration;
@@ -67,6 +67,9 @@ pub struct Site {
     snapshot_turn: Turn,
     /// Whether the disk is about to refuse writes.
     pub is_cramped: Cell<bool>,
+    /// By all its replicas together.
+    pub logged_bytes: Cell<u64>,
+    log_observer: OnceCell<Box<dyn Fn(i64)>>,
 }
 
 impl Site {
@@ -78,15 +81,13 @@ impl Site {
         seed: u64,
     ) -> Rc<Self> {
         let rng = fastrand::Rng::with_seed(seed).into();
-        Rc::new(Self {
-            dnode,
-            resources,
-            network,
-            raft,
-            rng,
-            snapshot_turn: Turn::default(),
-            is_cramped: Cell::new(false),
-        })
+        let (snapshot_turn, is_cramped, logged_bytes, log_observer) = Default::default();
+        Rc::new(Self { dnode, resources, network, raft, rng, snapshot_turn, is_cramped, logged_bytes, log_observer })
+    }
+
+    /// It is told how many nanoseconds each write to a log took.
+    pub fn on_log_write(&self, observer: impl Fn(i64) + 'static) {
+        self.log_observer.get_or_init(|| Box::new(observer));
     }
 
     pub fn random(&self) -> u64 {

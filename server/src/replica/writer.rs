@@ -209,7 +209,12 @@ impl Group {
             return Ok(());
         }
         self.log.truncate(before(job.write.first));
-        self.log.append(&job.entries, sync).await
+        let (clock, bytes_before) = (&self.site.resources.clock, self.log.written_bytes());
+        let began_nanos = clock.now_nanos();
+        self.log.append(&job.entries, sync).await?;
+        self.site.logged_bytes.update(|bytes| bytes + self.log.written_bytes() - bytes_before);
+        self.site.log_observer.get().into_iter().for_each(|observe| observe(clock.now_nanos() - began_nanos));
+        Ok(())
     }
 
     /// Nobody else has seen the entries of a replica that is alone, so it can drop those that it failed to write. That

@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -9,7 +10,7 @@ use futures_util::future::join_all;
 use tidemill_core::catalog::{Catalog, CatalogChange, NodeChange, canonical_endpoint};
 use tidemill_core::frame::Frame;
 use tidemill_core::memory::MemoryPool;
-use tidemill_core::mutation::{Applied, Mutation};
+use tidemill_core::mutation::{Applied, ArchivedMutation, Mutation};
 use tidemill_core::runtime::timeout;
 use tidemill_core::scan::VnodeStatus;
 use tidemill_core::table::TableMeta;
@@ -144,7 +145,13 @@ impl Cluster for ShardCluster {
     }
 
     async fn mutate(&self, vgroup: VgroupId, mutation: Frame<Mutation>) -> Result<Applied> {
-        self.0.mutate(vgroup, mutation).await
+        let ArchivedMutation::Write(sections) = mutation.get() else { return self.0.mutate(vgroup, mutation).await };
+        let rows: u64 = sections.iter().filter_map(|it| it.runs.last()).map(|run| u64::from(run.end.to_native())).sum();
+        let (meters, began_nanos) = (self.0.meters(), self.now_nanos());
+        let applied = self.0.mutate(vgroup, mutation).await?;
+        meters.written_rows.fetch_add(rows, Relaxed);
+        meters.writes.record(self.now_nanos() - began_nanos);
+        Ok(applied)
     }
 
     async fn changes(&self, vgroup: VgroupId, after: Option<LogIndex>, watched: Watched) -> Result<Changes> {

@@ -5,6 +5,7 @@ mod changes;
 mod cluster;
 mod connections;
 mod fragment;
+mod gauges;
 mod heirs;
 mod inbound;
 mod load;
@@ -44,6 +45,7 @@ use crate::front::{Front, FrontSettings, Protocol};
 use crate::ingest::LineIngest;
 use crate::join::Membership;
 use crate::mailbox::{Letter, Mailboxes, Order, ReplyTo};
+use crate::metrics::{Meters, NodeMeters};
 use crate::mnode::Policy;
 use crate::peer::{Doorkeeper, Peers};
 use crate::replica::{Setback, Site};
@@ -53,7 +55,7 @@ use crate::request::{OfCore, Reply, Request};
 pub const FIRST_CORE: usize = 0;
 const COMPLAINT_PERIOD_MS: i64 = 10_000;
 
-/// What all cores share. Nothing in it is written on the data path.
+/// What all cores share. On the data path, each writes only to its own meters.
 pub struct Common {
     pub info: NodeInfo,
     pub doorkeeper: Arc<Doorkeeper>,
@@ -64,6 +66,7 @@ pub struct Common {
     pub zone: Option<String>,
     pub is_compute_only: bool,
     pub policy: Policy,
+    pub meters: NodeMeters,
 }
 
 impl Common {
@@ -83,6 +86,7 @@ impl Common {
             zone: config.placement.zone.clone(),
             is_compute_only: config.placement.is_compute_only,
             policy: config.placement.policy,
+            meters: config.cpus.iter().map(|_| Meters::default()).collect(),
         }
     }
 }
@@ -136,6 +140,8 @@ impl Core {
         config.objects.iter().for_each(|bucket| bucket.attach(&resources, common.info.cluster_id, common.info.id));
         let peers = Rc::new(Peers::new(common.doorkeeper.clone(), resources.clock.clone()));
         let site = Site::new(common.info.id, resources.clone(), peers.clone(), config.raft, fastrand::u64(..));
+        let meters = common.meters.clone();
+        site.on_log_write(move |nanos| meters[core].log_writes.record(nanos));
         let replicas = Rc::new(Replicas::new(site, core, mailboxes.clone()));
         let (catalog, routes, qnodes, steward, complained_ms) = Default::default();
         let shard = Rc::new(Shard {
@@ -154,8 +160,9 @@ impl Core {
 
         let cluster = Rc::new(ShardCluster(shard.clone()));
         let lines = Rc::new(LineIngest::new(cluster.clone(), budget.series_cache, budget.requests.clone()));
-        let Config { access, line_database, query_timeout, zone, .. } = config;
-        let settings = FrontSettings { access, line_database, query_timeout, zone };
+        let Config { access, line_database, query_timeout, slow_query, zone, .. } = config;
+        let meters = shard.common.meters.clone();
+        let settings = FrontSettings { access, line_database, query_timeout, slow_query, meters, zone };
         let host = shard.clone();
         let peer_door =
             Box::new(move |socket, header, address| host.clone().welcome_peer(socket, header, address).boxed_local());
@@ -198,6 +205,10 @@ impl Shard {
         &*self.resources.clock
     }
 
+    fn meters(&self) -> &Meters {
+        &self.common.meters[self.core]
+    }
+
     pub(crate) fn policy(&self) -> Policy {
         self.common.policy
     }
@@ -225,6 +236,7 @@ impl Shard {
             spawn(Queue::Commit, replicas.clone().run_ticks(move || shard.is_catalog_current())),
             spawn(Queue::Commit, replicas.clone().run_reopenings()),
             spawn(Queue::Commit, replicas.clone().run_room_checks()),
+            spawn(Queue::Flush, self.clone().run_gauges()),
             spawn(Queue::Compaction, replicas.clone().run_scrubs()),
         ];
         chores.extend((self.core == FIRST_CORE).then(|| spawn(Queue::Commit, self.clone().run_steward())));
@@ -289,13 +301,14 @@ impl Postman {
                     shard.routes.forget_hosts();
                     shard.replicas.adopt(&catalog).await;
                 }
-                Order::Listen => {
+                Order::Start => {
                     chores.replace(shard.start_chores());
                     chores
                         .borrow_mut()
                         .push(spawn(Queue::Query, shard.run_streams(connections.front().logins.clone())));
-                    connections.listen()?;
                 }
+                Order::CreateDemo => crate::demo::create(connections.front().root_session()?).await?,
+                Order::Listen => connections.listen()?,
                 Order::HandOver => shard.replicas.hand_over_all().await,
                 Order::Drain | Order::Stop => connections.drain().await,
             }

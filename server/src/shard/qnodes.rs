@@ -21,8 +21,8 @@ use tidemill_sql::{BatchStream, Cluster, Task};
 
 use super::fragment::{BATCHES_AHEAD, Results, frame_of};
 use super::{Shard, ShardCluster};
-use crate::front::metrics;
 use crate::mailbox::{BatchesTo, Delivery, Letter, Mailboxes, stopped};
+use crate::metrics;
 use crate::peer::{Item, Lane};
 use crate::replica::Setback;
 use crate::request::{OfNode, Reply, Request};

@@ -347,11 +347,15 @@ impl Replicas {
         }
     }
 
-    fn groups(&self) -> Vec<Rc<Group>> {
+    pub fn site(&self) -> &Site {
+        &self.site
+    }
+
+    pub fn groups(&self) -> Vec<Rc<Group>> {
         self.hosted.borrow().values().flatten().map(|running| running.group().clone()).collect()
     }
 
-    fn vnodes(&self) -> Vec<Rc<Vnode>> {
+    pub fn vnodes(&self) -> Vec<Rc<Vnode>> {
         let vnode = |running: &Running| if let Role::Vnode(vnode) = &running.role { Some(vnode.clone()) } else { None };
         self.hosted.borrow().values().flatten().filter_map(vnode).collect()
     }

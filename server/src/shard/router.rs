@@ -19,8 +19,8 @@ use tidemill_core::runtime::timeout;
 use tidemill_core::{Code, DnodeId, Error, Result, VgroupId, error};
 
 use super::Shard;
-use crate::front::metrics;
 use crate::mailbox::Letter;
+use crate::metrics;
 use crate::peer::{Item, Lane};
 use crate::replica::{Attempt, Setback, Ticket, group_name};
 use crate::request::{OfLeader, OfMnode, OfNode, OfReplica, Reply, Request};

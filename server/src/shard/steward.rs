@@ -89,7 +89,7 @@ impl Shard {
 
     pub(super) async fn run_steward(self: Rc<Self>) {
         for round in 0_u64.. {
-            self.steward.meter.sample(self.clock().now_ms(), &self.resources).await;
+            self.steward.meter.sample(self.clock().now_ms(), &self.resources, &self.common.meters).await;
             if self.catalog().nodes.dnodes.len() > 1 {
                 // A report must not wait for the one before, which may be opening many vnodes.
                 let shard = self.clone();

@@ -6,7 +6,8 @@ use tidemill_core::scan::{ReplicaRole, VnodeStatus};
 use tidemill_core::{DIALECT_VERSION, VgroupId};
 
 use super::{
-    NULL, Row, RowStream, Scope, SystemTable, big, flag, foremost, int, long_text, ready, row, small, text, time, tiny,
+    NULL, Row, RowStream, Scope, SystemTable, big, double, flag, foremost, int, long_text, ready, row, small, text,
+    time, tiny,
 };
 use crate::{ClusterStatus, DnodeStatus};
 
@@ -30,7 +31,7 @@ pub(super) const TABLES: &[SystemTable] = &[
         columns: &[
             int("id"), text("endpoint"), small("vnodes"), small("support_vnodes"), text("status"), time("create_time"),
             time("reboot_time"), long_text("note"), text("machine_id"), int("cores"), int("cpu_percent"),
-            big("memory_bytes"), big("disk_free_bytes"), text("zone"),
+            big("memory_bytes"), big("disk_free_bytes"), text("zone"), big("rows_per_second"), double("write_latency_ms"),
         ],
         produce: |scope| surveyed(scope, |scope, catalog, status| status.dnodes.iter().map(|dnode| {
             let vnodes = catalog.groups_on(dnode.id).range(VgroupId(1)..).count().min(i16::MAX as usize);
@@ -40,7 +41,8 @@ pub(super) const TABLES: &[SystemTable] = &[
                 dnode.id.0, &dnode.endpoint, vnodes, dnode.is_compute_only.then_some(0), state, created_ms(scope, catalog, dnode),
                 dnode.started_ms, dnode.offline_cause.as_deref().unwrap_or(""), NULL, online.map(|it| it.cores),
                 online.map(|it| it.load.cpu_percent), online.map(|it| it.load.memory_bytes),
-                online.map(|it| it.load.disk_free_bytes), dnode.zone.as_ref(),
+                online.map(|it| it.load.disk_free_bytes), dnode.zone.as_ref(), online.map(|it| it.load.rows_per_second),
+                online.and_then(|it| it.load.write_micros).map(|micros| micros as f64 / 1000.0),
             ]
         }).collect()),
     },

@@ -184,6 +184,7 @@ cells! {
     &String => |text: &String| Value::from(text.as_str());
     bool => Value::Bool;
     i64 => Value::Int;
+    f64 => Value::Float;
     i32, u32, u64, usize => |integer| Value::Int(integer as i64);
 }
 
@@ -211,4 +212,4 @@ macro_rules! column_types {
     )*};
 }
 
-column_types!(time => Timestamp, flag => Bool, tiny => TinyInt, small => SmallInt, int => Int, big => BigInt, unsigned => UBigInt);
+column_types!(time => Timestamp, flag => Bool, tiny => TinyInt, small => SmallInt, int => Int, big => BigInt, unsigned => UBigInt, double => Double);

@@ -38,12 +38,14 @@ pub struct ReadCache {
     files: RefCell<Cache<PathBuf, Rc<PagedFile>>>,
     last_id: Cell<u64>,
     pub(super) bytes_max: usize,
+    pub(crate) hits: Cell<u64>,
+    pub(crate) misses: Cell<u64>,
 }
 
 impl ReadCache {
     pub fn new(disk: Rc<dyn Disk>, bytes_max: usize) -> Self {
         let (parts, files) = (Cache::new(bytes_max).into(), Cache::new(OPEN_FILES_MAX).into());
-        Self { disk, parts, files, last_id: Cell::new(0), bytes_max }
+        Self { disk, parts, files, last_id: Cell::new(0), bytes_max, hits: Cell::new(0), misses: Cell::new(0) }
     }
 
     /// Lets go of a file, whose space comes back only once it is closed.
@@ -61,7 +63,9 @@ impl ReadCache {
     }
 
     pub(super) fn get<T: 'static>(&self, segment: CacheId, part: Part) -> Option<Rc<T>> {
-        self.parts.borrow_mut().get(&(segment, part))?.downcast().ok()
+        let found = self.parts.borrow_mut().get(&(segment, part));
+        if found.is_some() { &self.hits } else { &self.misses }.update(|count| count + 1);
+        found?.downcast().ok()
     }
 
     pub(super) fn insert<T: 'static>(&self, segment: CacheId, part: Part, bytes: usize, value: T) -> Rc<T> {

@@ -192,6 +192,9 @@ impl Store {
                 flushed_ms,
                 objects: None,
             };
+            let total =
+                if plan.cached.is_some() { &self.resources.flushed_bytes } else { &self.resources.compacted_bytes };
+            total.update(|bytes| bytes + meta.size_bytes());
             Rc::new(Segment::new(meta, written.file, level, self.resources.read_cache.clone()))
         }))
     }

@@ -9,6 +9,7 @@ mod formats;
 mod full_disk;
 mod life_cycle;
 mod memory;
+mod observing;
 mod starting;
 
 use std::fmt::Write;

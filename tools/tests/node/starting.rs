@@ -109,11 +109,11 @@ fn settings_that_cannot_work_are_refused_before_anything_listens() {
 fn flags_override_the_file_and_foreign_settings_are_named() {
     let mut server = Server::stopped(&["--cores", "1"]);
     let path = server.scratch_dir().join("taos.cfg");
-    std::fs::write(&path, "\u{feff}cores 2\r\nlineDb sensors # raw lines\r\nlogDir /var/log/taos\r\n").unwrap();
+    std::fs::write(&path, "\u{feff}cores 2\r\nlineDb sensors # raw lines\r\ntempDir /tmp\r\n").unwrap();
     server.flags.extend(["-c".into(), path.display().to_string()]);
     server.restart();
     let variables = server.sql("SHOW VARIABLES");
     let value = |name: &str| variables.as_array().unwrap().iter().find(|row| row[0] == name).map(|row| row[1].clone());
     assert_eq!((value("cores"), value("lineDb")), (Some(json!("1")), Some(json!("sensors"))));
-    assert!(server.stderr().contains("no effect: logDir"));
+    assert!(server.stderr().contains("no effect: tempDir"));
 }

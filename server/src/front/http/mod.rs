@@ -32,7 +32,8 @@ use self::request::Request;
 use self::transport::Transport;
 use super::connection::{BULK_BUFFER_BYTES, CONNECTION_BYTES};
 use super::websocket::{self, Speaker};
-use super::{Connection, Front, Patience, metrics, ws};
+use super::{Connection, Front, Patience, ws};
+use crate::metrics;
 
 /// The request line and all headers.
 const HEAD_BYTES_MAX: usize = 64 << 10;
@@ -154,7 +155,7 @@ async fn route(
         ["rest", "tmq"] if method == Method::GET => upgrade::accept(progress, request, super::consumer::tmq::speak),
         ["ws"] | ["rest", "tmq"] => wrong_method("GET"),
         ["-", "ping"] if reads => ping(front, request),
-        ["metrics"] if reads => reply::text(metrics::render()),
+        ["metrics"] if reads => reply::text(metrics::render(&front.settings.meters)),
         ["rest", "sql"] | ["rest", "sql", _] => wrong_method("POST"),
         ["rest", "login", _, _] | ["-", "ping"] | ["metrics"] => wrong_method("GET"),
         _ => agents::route(front, connection, progress, request, &segments).await.unwrap_or_else(|| {

@@ -21,8 +21,9 @@ use self::influx::Api;
 use super::reply::{self, Refusal, Reply};
 use super::request::Request;
 use super::{Progress, wrong_method};
-use crate::front::{Connection, Front, User, metrics};
+use crate::front::{Connection, Front, User};
 use crate::ingest::{Format, WriteOptions, WriteReport, is_the_servers_fault};
+use crate::metrics;
 
 /// After inflating. A body is parsed as it arrives, so this bounds time rather than memory.
 const BODY_BYTES_MAX: usize = 512 << 20;

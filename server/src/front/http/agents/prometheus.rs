@@ -18,7 +18,8 @@ use tidemill_sql::expr::text::{quoted, quoted_name};
 use super::{Call, database_in_path, execute};
 use crate::front::http::Progress;
 use crate::front::http::reply::{self, Body, Piece, Refusal, Reply};
-use crate::front::{Connection, Front, metrics};
+use crate::front::{Connection, Front};
+use crate::metrics;
 
 /// Of one read, as in Prometheus's own server.
 const SAMPLES_MAX: usize = 50_000_000;

@@ -1,5 +1,6 @@
-//! The counters that `GET /metrics` shows. They belong to the process, and are touched at most once per request.
+//! The counters of the whole process. Each is touched at most once per request.
 
+use std::fmt::Write;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::ingest::WriteReport;
@@ -46,11 +47,9 @@ pub fn count_write(report: &WriteReport) {
     REFUSED_LINES.add(report.refused_lines);
 }
 
-/// In Prometheus's text format.
-pub fn render() -> String {
-    let render = |Counter { name, help, count }: &Counter| {
-        let (name, count) = (format!("tidemill_{name}_total"), count.load(Ordering::Relaxed));
-        format!("# HELP {name} {help}\n# TYPE {name} counter\n{name} {count}\n")
-    };
-    ALL.iter().copied().map(render).collect()
+pub(super) fn render(text: &mut String) {
+    for Counter { name, help, count } in ALL {
+        super::introduce(&format!("{name}_total"), "counter", help, text);
+        _ = writeln!(text, "tidemill_{name}_total {}", count.load(Ordering::Relaxed));
+    }
 }
