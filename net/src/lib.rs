@@ -1,5 +1,6 @@
 //! Wire formats and the client driver.
 
+pub mod backup;
 pub mod cluster;
 pub mod consumer;
 pub mod credentials;

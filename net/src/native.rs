@@ -4,6 +4,7 @@
 //! of [`Request`] and [`Reply`] is boxed: a later version can then append variants without moving the others. The
 //! tests pin these bytes, and with them those of the `core` types inside.
 
+pub mod backup;
 pub mod topic;
 
 use jiff::tz::TimeZone;
@@ -53,6 +54,8 @@ pub enum Request {
     InsertAtLeader(Box<Insert>),
     /// Since version 3. A call that has nothing to give is answered with [`Reply::End`].
     Consume(Box<topic::Call>),
+    /// Since version 3.
+    Backup(Box<backup::Call>),
 }
 
 #[derive(Debug, Clone, PartialEq, Archive, Serialize, Deserialize)]
@@ -131,6 +134,8 @@ pub enum Reply {
     Delivery(Box<topic::Delivery>),
     /// Since version 3.
     Assignment(Box<Vec<topic::Share>>),
+    /// Since version 3.
+    Backup(Box<backup::Answer>),
 }
 
 /// Where a database's leaders are.

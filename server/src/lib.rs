@@ -1,5 +1,6 @@
 //! The dnode: one shard on each core, with its replicas and its connections. The first also speaks for the node.
 
+pub mod backup;
 mod budget;
 pub mod config;
 mod data_lock;

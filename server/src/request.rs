@@ -15,7 +15,7 @@ use tidemill_sql::{ClusterStatus, DnodeStatus, Maintenance, RunningQuery};
 
 use crate::peer::Card;
 use crate::replica::{Attempt, Setback};
-use crate::shard::QnodeLoad;
+use crate::shard::{ImageReply, ImageRequest, QnodeLoad};
 
 #[derive(Debug, Clone, Archive, Serialize, Deserialize)]
 pub enum Request {
@@ -46,6 +46,7 @@ pub enum OfReplica {
     Maintain(Maintenance),
     Status,
     Fork(Box<Fork>),
+    Image(Box<ImageRequest>),
 }
 
 /// A replica's part in a split.
@@ -135,6 +136,7 @@ pub enum Reply {
     Groups(Box<GroupReply>),
     Changes(Box<Changes>),
     QnodeLoad(QnodeLoad),
+    Image(ImageReply),
 }
 
 impl Message for Request {

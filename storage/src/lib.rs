@@ -28,4 +28,4 @@ pub use file::damaged;
 pub use folders::{DataDir, DataDirs, LEVELS, log_folder};
 pub use identity::Identity;
 pub use resources::{Memory, Resources, Settings, Work};
-pub use store::{BucketScan, Export, Half, Import, LevelScan, Scan, Store};
+pub use store::{BucketScan, Export, Half, Image, Import, LevelScan, Scan, Slice, SliceReader, Store, TableRows};

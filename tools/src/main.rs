@@ -1,5 +1,6 @@
 //! The `tidemill` command.
 
+mod backup;
 mod check;
 mod logging;
 mod serve;
@@ -29,6 +30,10 @@ enum Command {
     Sql(shell::Arguments),
     /// Generate load and measure how fast it is taken in.
     Bench(Box<tidemill_bench::Arguments>),
+    /// Copy a running cluster's databases and users to a folder or to object storage.
+    Backup(Box<backup::save::Arguments>),
+    /// Bring a backup back, into a cluster of any shape, and verify it.
+    Restore(Box<backup::restore::Arguments>),
     /// Verify a stopped node's data folder, and salvage what is intact.
     Check(check::Arguments),
     /// Print the script with which a shell completes these commands and their flags.
@@ -42,6 +47,8 @@ fn main() -> ExitCode {
         Command::Serve(arguments) => serve::run(*arguments),
         Command::Sql(arguments) => shell::run(arguments),
         Command::Bench(arguments) => tidemill_bench::run(*arguments).map(|()| ExitCode::SUCCESS),
+        Command::Backup(arguments) => backup::save::run(*arguments),
+        Command::Restore(arguments) => backup::restore::run(*arguments),
         Command::Check(arguments) => check::run(arguments),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -69,6 +69,8 @@ pub type PeerDoor = Box<dyn Fn(Box<dyn Socket>, [u8; HEADER_BYTES], SocketAddr) 
 
 pub struct Front {
     peer_door: PeerDoor,
+    /// For backups, which ask more of replicas than SQL does.
+    shard: Rc<crate::shard::Shard>,
     settings: FrontSettings,
     cluster: Rc<dyn Cluster>,
     clock: Rc<dyn Clock>,
@@ -88,7 +90,7 @@ impl Front {
         clock: Rc<dyn Clock>,
         lines: Rc<LineIngest>,
         request_memory: MemoryPool,
-        peer_door: PeerDoor,
+        (peer_door, shard): (PeerDoor, Rc<crate::shard::Shard>),
     ) -> Self {
         let access = &settings.access;
         let limits = Limits {
@@ -107,6 +109,7 @@ impl Front {
         ));
         Self {
             peer_door,
+            shard,
             settings,
             cluster,
             clock,

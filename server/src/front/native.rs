@@ -23,6 +23,7 @@ use super::connection::BULK_BUFFER_BYTES;
 use super::consumer::native::Subscription;
 use super::queries::{STATEMENT_BYTES_MAX, statement_too_long};
 use super::{Connection, Front, User, login, placement};
+use crate::backup::Errand;
 use crate::ingest::{Format, WriteOptions};
 
 /// Frames are gathered up to this size, so that a small result takes one write.
@@ -44,9 +45,10 @@ pub async fn serve(front: &Front, connection: &Rc<Connection>, socket: Box<dyn S
     if frame::is_of_kind(&wire.header, frame::Kind::PeerHandshake) {
         return (front.peer_door)(wire.socket, wire.header, connection.peer).await;
     }
-    let mut subscription = Subscription::default();
-    let ending = converse(&mut wire, &mut subscription).await;
+    let (mut subscription, mut errand) = (Subscription::default(), Errand::default());
+    let ending = converse(&mut wire, &mut subscription, &mut errand).await;
     subscription.end().await;
+    errand.close().await;
     if let Err(Ending::Refused(error)) = ending {
         turn_away(front, wire.socket, error).await;
     }
@@ -72,7 +74,7 @@ impl<E: Into<Error>> From<E> for Ending {
     }
 }
 
-async fn converse(wire: &mut Wire<'_>, subscription: &mut Subscription) -> Result<(), Ending> {
+async fn converse(wire: &mut Wire<'_>, subscription: &mut Subscription, errand: &mut Errand) -> Result<(), Ending> {
     let (user, mut session) = welcome(wire).await?;
     while let Some(received) = wire.next_request(native::REQUEST_BYTES_MAX).or(subscription.attend()).await? {
         let reply = match received {
@@ -103,6 +105,10 @@ async fn converse(wire: &mut Wire<'_>, subscription: &mut Subscription) -> Resul
                 ArchivedRequest::WriteLines(lines) => write_lines(wire.front, &user, lines).await,
                 ArchivedRequest::Consume(call) => {
                     subscription.answer(&session, &wire.front.clock, unarchive(call.get())).await
+                }
+                ArchivedRequest::Backup(call) => {
+                    let answer = Box::pin(errand.answer(&wire.front.shard, &session, unarchive(call.get())));
+                    answer.await.map(|answer| Reply::Backup(answer.into()))
                 }
                 // It crossed the end of its statement.
                 ArchivedRequest::Cancel => continue,

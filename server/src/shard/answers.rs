@@ -66,10 +66,11 @@ impl Shard {
         Ok(reply)
     }
 
-    async fn answer_as_replica(&self, id: VgroupId, request: OfReplica) -> Result<Reply, Setback> {
+    async fn answer_as_replica(self: &Rc<Self>, id: VgroupId, request: OfReplica) -> Result<Reply, Setback> {
         match request {
             OfReplica::WhoLeads => Ok(Reply::Leader(self.replicas.group(id)?.standing().leader)),
             OfReplica::Status => Ok(Reply::Status(self.replicas.status(id).into())),
+            OfReplica::Image(request) => self.answer_for_image(id, *request).await,
             OfReplica::Fork(fork) => {
                 self.replicas.vnode(id)?.fork(fork.transaction, &fork.halves).await?;
                 Ok(Reply::Done)

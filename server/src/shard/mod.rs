@@ -7,6 +7,7 @@ mod connections;
 mod fragment;
 mod gauges;
 mod heirs;
+mod images;
 mod inbound;
 mod load;
 mod qnodes;
@@ -26,6 +27,8 @@ use cluster::ShardCluster;
 use connections::Connections;
 use flume::{Receiver, Sender};
 use futures_util::FutureExt;
+use images::Images;
+pub use images::{ImageReply, ImageRequest, OpenImage};
 use qnodes::Qnodes;
 pub use qnodes::{QnodeLoad, Seat};
 use replicas::Replicas;
@@ -113,6 +116,7 @@ pub struct Shard {
     peers: Rc<Peers>,
     routes: Routes,
     qnodes: Qnodes,
+    images: Images,
     steward: Steward,
     complained_ms: Cell<i64>,
 }
@@ -154,6 +158,7 @@ impl Core {
             peers,
             routes,
             qnodes,
+            images: Images::default(),
             steward,
             complained_ms,
         });
@@ -166,8 +171,15 @@ impl Core {
         let host = shard.clone();
         let peer_door =
             Box::new(move |socket, header, address| host.clone().welcome_peer(socket, header, address).boxed_local());
-        let front =
-            Front::new(core, settings, cluster, shard.resources.clock.clone(), lines, budget.requests, peer_door);
+        let front = Front::new(
+            core,
+            settings,
+            cluster,
+            shard.resources.clock.clone(),
+            lines,
+            budget.requests,
+            (peer_door, shard.clone()),
+        );
         let connections = Rc::new(Connections::new(shard.clone(), front, listeners));
         Self { postman: Postman { shard, connections, chores: Rc::default() }, inbox, recovered }
     }

@@ -207,7 +207,9 @@ impl Shard {
             return self.call_here(request).await;
         }
         let lane = match request {
-            Request::Node(OfNode::FetchCatalog(_)) | Request::Mnode(OfMnode::Admit(_)) => Lane::Bulk,
+            Request::Replica(_, OfReplica::Image(_))
+            | Request::Node(OfNode::FetchCatalog(_))
+            | Request::Mnode(OfMnode::Admit(_)) => Lane::Bulk,
             Request::Leader(
                 _,
                 OfLeader::FindTables(_) | OfLeader::Inherited(..) | OfLeader::ReadLog(_) | OfLeader::Changes(..),

@@ -70,7 +70,12 @@ impl LevelScan {
     }
 }
 
-fn recipe(options: &DatabaseOptions, level: usize, supertable: &Supertable, columns: &[ScanColumn]) -> Option<Recipe> {
+pub(super) fn recipe(
+    options: &DatabaseOptions,
+    level: usize,
+    supertable: &Supertable,
+    columns: &[ScanColumn],
+) -> Option<Recipe> {
     let length = i64::from(options.retentions.get(level)?.length_seconds) * options.precision.ticks_per_second();
     let is_narrow = |id| supertable.schema.column_by_id(id).is_some_and(|column| column.data_type == DataType::Float);
     let columns = columns.iter().map(|&column| (column, is_narrow(column.id))).collect();
@@ -105,7 +110,7 @@ impl Store {
         Some(sources)
     }
 
-    fn last_rolled_up(&self) -> Option<i64> {
+    pub(super) fn last_rolled_up(&self) -> Option<i64> {
         self.version().rolled_up.iter().filter_map(|sets| Some(sets.last()?.id)).max()
     }
 

@@ -11,7 +11,7 @@ use tidemill_core::frame::{self, Frame, HEADER_BYTES};
 use tidemill_core::{Batch, Code, DataType, Values, varint};
 use tidemill_net::credentials::Credentials;
 use tidemill_net::native::topic::{Call, Subscribe};
-use tidemill_net::native::{self, Insert, Locate, Reply, Request, Statement, TableRows};
+use tidemill_net::native::{self, Insert, Locate, Reply, Request, Statement, TableRows, backup};
 use tidemill_net::prometheus::{self, Sample};
 use tidemill_net::ws::{bind, block};
 use tungstenite::{Message, WebSocket};
@@ -298,6 +298,7 @@ fn every_native_request() {
     };
     server.sql("CREATE TOPIC news AS DATABASE farm");
     let subscribe = Subscribe { topics: vec!["news".into()], ..Subscribe::default() };
+    let finish = backup::Finish { accounts: b"{}".to_vec(), creates_users: true };
     let sql = |sql: &str| Request::Sql(Statement { sql: sql.into() }.into());
     for (name, need, request) in [
         ("query", Reading, sql("SELECT * FROM farm.notes")),
@@ -306,6 +307,9 @@ fn every_native_request() {
         ("columns for a new child", Writing, Request::Insert(insert(Some("pumps"), "new").into())),
         ("columns for a leader", Writing, Request::InsertAtLeader(insert(None, "n1").into())),
         ("lines", Writing, Request::WriteLines(lines("farm", "m v=1").into())),
+        ("a backup", Root, Request::Backup(backup::Call::Describe.into())),
+        ("a backup's rows", Root, Request::Backup(backup::Call::Open { vgroup: 1 }.into())),
+        ("a restore", Root, Request::Backup(backup::Call::Finish(finish.into()).into())),
         ("a subscription", Need::Subscribe, Request::Consume(Call::Subscribe(subscribe.into()).into())),
     ] {
         check(&server, name, need, |login| ask_natively(&server, login, &request));

@@ -1,5 +1,6 @@
 //! The ways in, end to end: HTTP, the line port, the native protocol, the shell and the load generator.
 
+mod backup;
 mod bench;
 mod influx;
 mod line_port;
