@@ -3,6 +3,7 @@
 //! Invariant: a connection is kept only if its last request was read to the end and its reply was whole.
 
 mod agents;
+mod console;
 mod origin;
 mod reply;
 mod request;
@@ -154,6 +155,7 @@ async fn route(
         ["ws"] if method == Method::GET => upgrade::accept(progress, request, ws::speak),
         ["rest", "tmq"] if method == Method::GET => upgrade::accept(progress, request, super::consumer::tmq::speak),
         ["ws"] | ["rest", "tmq"] => wrong_method("GET"),
+        _ if reads && let Some(file) = tidemill_console::find(&segments) => console::serve(file),
         ["-", "ping"] if reads => ping(front, request),
         ["metrics"] if reads => reply::text(metrics::render(&front.settings.meters)),
         ["rest", "sql"] | ["rest", "sql", _] => wrong_method("POST"),
