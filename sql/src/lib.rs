@@ -27,6 +27,6 @@ pub use backend::{
     TransactionProgress, Vnode,
 };
 pub use prepare::{Parameterized, Prepared};
-pub use query::{Fragment, Task, execute_fragment, execute_task};
+pub use query::{Fragment, Task, execute_fragment, execute_task, function_names};
 pub use session::{Outcome, Rows, Session};
 pub use write::{BoundTable, ColumnInsert, Conformer, Placeholder, PreparedInsert, TableRows};

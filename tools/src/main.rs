@@ -2,9 +2,14 @@
 
 mod backup;
 mod check;
+mod connection;
+mod export;
+mod import;
 mod logging;
 mod serve;
+mod shape;
 mod shell;
+mod text;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -30,6 +35,10 @@ enum Command {
     Sql(shell::Arguments),
     /// Generate load and measure how fast it is taken in.
     Bench(Box<tidemill_bench::Arguments>),
+    /// Load CSV, line protocol or Parquet files, creating what they need.
+    Import(Box<import::Arguments>),
+    /// Write a table or a query's result as CSV, JSON, line protocol or Parquet.
+    Export(Box<export::Arguments>),
     /// Copy a running cluster's databases and users to a folder or to object storage.
     Backup(Box<backup::save::Arguments>),
     /// Bring a backup back, into a cluster of any shape, and verify it.
@@ -41,12 +50,15 @@ enum Command {
 }
 
 type Failure = Box<dyn std::error::Error + Send + Sync>;
+type Result<T, E = Failure> = std::result::Result<T, E>;
 
 fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Serve(arguments) => serve::run(*arguments),
         Command::Sql(arguments) => shell::run(arguments),
         Command::Bench(arguments) => tidemill_bench::run(*arguments).map(|()| ExitCode::SUCCESS),
+        Command::Import(arguments) => import::run(*arguments),
+        Command::Export(arguments) => export::run(*arguments),
         Command::Backup(arguments) => backup::save::run(*arguments),
         Command::Restore(arguments) => backup::restore::run(*arguments),
         Command::Check(arguments) => check::run(arguments),
@@ -57,7 +69,7 @@ fn main() -> ExitCode {
         }
     };
     outcome.unwrap_or_else(|failure| {
-        eprintln!("tidemill: {failure}");
+        text::report("tidemill", &failure.to_string());
         ExitCode::FAILURE
     })
 }

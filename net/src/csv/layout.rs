@@ -2,10 +2,9 @@
 
 use tidemill_core::{Code, Error, Field, Result, bail, suggestion};
 
-use super::Options;
-use super::records::{Cell, Records};
+use super::records::{Cell, Records, SEPARATORS, named_separator, next_line};
+use super::{Options, WrittenDate};
 
-const SEPARATORS: [u8; 4] = *b",;\t|";
 /// How many lines may stand above the header.
 const TITLE_LINES_MAX: usize = 20;
 
@@ -40,8 +39,7 @@ impl<'a> Layout<'a> {
     pub fn find(text: &'a str, columns: &[Field], others: &[Field], options: Options) -> Result<(Self, Records<'a>)> {
         let mut at = (0..options.skipped_lines.min(text.len())).fold(0, |at, _| next_line(text, at));
         let mut separator = options.separator;
-        // Excel's way of naming the separator.
-        if let [b's', b'e', b'p', b'=', named @ 1..0x80, b'\r' | b'\n', ..] = text.as_bytes()[at..] {
+        if let Some(named) = named_separator(&text[at..]) {
             (separator, at) = (separator.or(Some(named)), next_line(text, at));
         }
         let (table, quote) = (Table { columns, others }, options.quote.unwrap_or_else(|| quote_of(text, at)));
@@ -138,11 +136,6 @@ impl Table<'_> {
     }
 }
 
-fn next_line(text: &str, at: usize) -> usize {
-    let end = text[at..].find(['\n', '\r']).map_or(text.len(), |length| at + length + 1);
-    end + usize::from(text[..end].ends_with('\r') && text[end..].starts_with('\n'))
-}
-
 /// TDengine's own files put times and strings in single quotes.
 fn quote_of(text: &str, at: usize) -> u8 {
     let starts = std::iter::successors(Some(at), |&at| Some(next_line(text, at))).take(TITLE_LINES_MAX);
@@ -154,7 +147,7 @@ fn looks_like_a_time(text: &str) -> bool {
     let (digits, letters) =
         (text.bytes().filter(u8::is_ascii_digit), text.chars().filter(|letter| letter.is_alphabetic()));
     let spans_cells = text.contains([';', '\t', '|']);
-    let starts_as_date = text.starts_with(|first: char| first.is_ascii_digit() || first == '-')
-        || super::values::date_parts(text).is_some();
+    let starts_as_date =
+        text.starts_with(|first: char| first.is_ascii_digit() || first == '-') || WrittenDate::parse(text).is_some();
     starts_as_date && !spans_cells && digits.count() > letters.count()
 }

@@ -5,7 +5,9 @@
 //!
 //! Invariant: nothing is guessed. What the file leaves open is an error that names the line and the option to give.
 
+mod dates;
 mod layout;
+mod numbers;
 mod records;
 #[cfg(test)]
 mod tests;
@@ -15,10 +17,11 @@ use std::borrow::Cow;
 
 use tidemill_core::{ByteStrings, Column, DataType, Error, Field, Result, Values, bail, error};
 
+pub use self::dates::{Clock, DateOrder, WrittenDate};
 use self::layout::Layout;
-use self::records::{Cell, Records};
-pub use self::values::DateOrder;
-use self::values::Spelling;
+pub use self::numbers::plain_number;
+pub use self::records::{Cell, Records, SEPARATORS, named_separator, next_line};
+pub use self::values::{Spelling, is_null_text, is_null_value};
 
 /// How many rows are searched for a number or a date that shows how the others are meant.
 const SAMPLED_ROWS: usize = 1000;
@@ -121,7 +124,7 @@ impl<'a> Reader<'a> {
             let Cell { text, is_quoted } = &cells[position];
             let value = match field.data_type {
                 DataType::VarChar(_) | DataType::NChar(_) | DataType::VarBinary(_) | DataType::Blob => {
-                    let is_null = !(*is_quoted && quotes_tell) && ["", "NULL", r"\N"].contains(&text.as_ref());
+                    let is_null = !(*is_quoted && quotes_tell) && is_null_text(text);
                     (!is_null).then_some(Cow::Borrowed(text.as_ref()))
                 }
                 data_type => self.spelling.plain(text.trim(), data_type).map_err(|fault| {

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use csv_core::{ReadFieldResult, ReaderBuilder};
 use tidemill_core::{Error, Result, error, limits};
 
+pub const SEPARATORS: [u8; 4] = *b",;\t|";
 /// Spreadsheets pad rows with empty cells up to their own width.
 const CELLS_MAX: usize = 4 * limits::COLUMNS_MAX;
 
@@ -45,6 +46,11 @@ impl<'a> Records<'a> {
         Self { at, ..self.clone() }
     }
 
+    /// Where reading goes on.
+    pub fn position(&self) -> usize {
+        self.at
+    }
+
     #[cold]
     pub fn locate(&self, offset: usize, error: Error) -> Error {
         let before = &self.text[..offset];
@@ -54,15 +60,23 @@ impl<'a> Records<'a> {
 
     /// Reads the next row that is not empty, and gives its offset.
     pub fn next(&mut self, cells: &mut Vec<Cell<'a>>) -> Result<Option<usize>> {
+        match self.next_or_fault(cells) {
+            Some((start, Err(error))) => Err(self.locate(start, error)),
+            found => Ok(found.map(|(start, _)| start)),
+        }
+    }
+
+    /// As [`Records::next`]. After a fault, go on with [`Records::starting_at`].
+    pub fn next_or_fault(&mut self, cells: &mut Vec<Cell<'a>>) -> Option<(usize, Result<()>)> {
         loop {
             self.skip(&['\n', '\r', '\u{FEFF}', '\u{1A}']);
             let start = self.at;
             if start == self.text.len() {
-                return Ok(None);
+                return None;
             }
-            self.read_row(cells).map_err(|error| self.locate(start, error))?;
-            if cells.iter().any(|cell| !cell.text.is_empty()) {
-                return Ok(Some(start));
+            let outcome = self.read_row(cells);
+            if outcome.is_err() || cells.iter().any(|cell| !cell.text.is_empty()) {
+                return Some((start, outcome));
             }
         }
     }
@@ -121,5 +135,18 @@ impl<'a> Records<'a> {
             return Err(unpaired());
         }
         Ok(Cell { text: parts.join(&pair[..1]).into(), is_quoted: true })
+    }
+}
+
+pub fn next_line(text: &str, at: usize) -> usize {
+    let end = text[at..].find(['\n', '\r']).map_or(text.len(), |length| at + length + 1);
+    end + usize::from(text[..end].ends_with('\r') && text[end..].starts_with('\n'))
+}
+
+/// Excel's first line `sep=;`.
+pub fn named_separator(text: &str) -> Option<u8> {
+    match text.as_bytes() {
+        [b's', b'e', b'p', b'=', named @ 1..0x80, b'\r' | b'\n', ..] => Some(*named),
+        _ => None,
     }
 }

@@ -25,6 +25,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 pub use format::{Format, Writer};
+pub use naming::{NULL_TAG, child_name};
 use tidemill_core::memory::MemoryPool;
 use tidemill_core::{Code, Error, Result};
 use tidemill_net::opentsdb::Syntax;

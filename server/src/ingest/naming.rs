@@ -11,7 +11,7 @@ use tidemill_net::point::{Series, Tag};
 use super::measurement::Measurement;
 
 /// Stands in, always NULL, on a line without tags, since a supertable needs one.
-pub(super) const NULL_TAG: &str = "_tag_null";
+pub const NULL_TAG: &str = "_tag_null";
 
 pub(super) struct Child<'a> {
     pub name: String,
@@ -23,7 +23,7 @@ impl<'a> Child<'a> {
     pub fn new(series: Series<'a>, table_name_key: Option<&str>, database: &Database) -> Result<Self> {
         let Series { supertable, mut tags } = series;
         let mut sorted: Vec<(&str, &str)> = tags.iter().map(|tag| (&*tag.key, &*tag.text)).collect();
-        sorted.sort_unstable_by(|(left, _), (right, _)| folded(left).cmp(folded(right)).then_with(|| left.cmp(right)));
+        sort_tags(&mut sorted);
         if let Some(pair) = sorted.windows(2).find(|pair| pair[0].0 == pair[1].0) {
             bail!(BAD_LINE, "tag `{}` is given twice; keep one", excerpt(pair[0].0));
         }
@@ -56,6 +56,16 @@ impl<'a> Child<'a> {
         }
         Some(packed)
     }
+}
+
+/// The name that a line with these tags gives its table.
+pub fn child_name(supertable: &str, tags: &mut [(&str, &str)]) -> String {
+    sort_tags(tags);
+    hashed_name(supertable, tags)
+}
+
+fn sort_tags(tags: &mut [(&str, &str)]) {
+    tags.sort_unstable_by(|(left, _), (right, _)| folded(left).cmp(folded(right)).then_with(|| left.cmp(right)));
 }
 
 fn folded(key: &str) -> impl Iterator<Item = u8> {

@@ -27,6 +27,12 @@ pub enum Statement {
     ResetQueryCache,
 }
 
+impl Statement {
+    pub fn gives_rows(&self) -> bool {
+        matches!(self, Self::Query(_) | Self::Explain(_) | Self::Describe(_) | Self::Show(_))
+    }
+}
+
 /// A statement that changes what exists.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Definition {

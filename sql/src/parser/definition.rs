@@ -79,7 +79,7 @@ impl Parser<'_> {
         let if_not_exists = self.eat("IF NOT EXISTS");
         if self.is_at("using") {
             return Err(
-                self.unsupported("creating tables from a FILE is", "; list them as `name USING stable TAGS (...)`")
+                self.unsupported("creating tables from a FILE is", " by the server; run this in `tidemill sql`")
             );
         }
         let name = self.table_name()?;

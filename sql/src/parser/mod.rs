@@ -7,7 +7,7 @@ mod account;
 mod cluster;
 mod definition;
 mod expr;
-pub(crate) mod lexer;
+pub mod lexer;
 mod query;
 mod statement;
 mod stream;

@@ -99,7 +99,7 @@ impl Parser<'_> {
             }
             if self.is_at("file") {
                 return Err(
-                    self.unsupported("FILE is", "; the server reads no client's files, so send the rows as VALUES")
+                    self.unsupported("FILE is", "; the server reads no client's files, so run this in `tidemill sql`")
                 );
             }
             self.expect("VALUES")?;

@@ -50,3 +50,8 @@ pub async fn select(session: &Session, sql: &str, query: &ast::Query) -> Result<
     let bind::Planned { plan, fields, precision, .. } = bind::plan(session, sql, query).await?;
     Ok(Rows { fields, precision, batches: exec::run(plan, &session.cluster) })
 }
+
+/// Of every function, scalar or not.
+pub fn function_names() -> impl Iterator<Item = &'static str> {
+    function::names().chain(crate::expr::scalar_function_names())
+}

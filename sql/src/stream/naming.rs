@@ -124,7 +124,7 @@ pub async fn conform(plan: &Plan, values: Column, own_type: DataType, column: &C
         return Ok(values);
     }
     let (field, mut converted) = (Field::new(&column.name, column.data_type), Column::new(column.data_type.physical()));
-    let mut conformer = Conformer::new(&plan.session, plan.database.options.precision);
+    let mut conformer = Conformer::new(&plan.session.zone, plan.database.options.precision);
     conformer.convert(&(own_type, values), &field, &mut converted).await.map_err(|(_, error)| error)?;
     Ok(converted)
 }

@@ -246,7 +246,7 @@ impl Group {
             rows: Batch::empty(columns().map(|field| field.data_type)),
         };
         let tag_positions = plan.of_role(Some(Role::Tag)).filter_map(|(field, _)| position(field)).collect();
-        let conformer = Conformer::new(session, plan.database.options.precision);
+        let conformer = Conformer::new(&session.zone, plan.database.options.precision);
         Self { plan, conformer, tag_positions, insert, memory: session.cluster.query_memory().reservation() }
     }
 

@@ -1,11 +1,11 @@
 //! Turns values of whatever type a client sent into the type of their column, by the rules of INSERT.
 
+use jiff::tz::TimeZone;
 use tidemill_core::runtime::yield_if_needed;
 use tidemill_core::{Column, DataType, Error, Field, Physical, Precision, Result, Value, geometry};
 
 use super::cell::Given;
 use super::insert::CELLS_PER_SLICE;
-use crate::Session;
 use crate::time::{Calendar, LocalTime};
 
 pub struct Conformer {
@@ -14,8 +14,8 @@ pub struct Conformer {
 
 impl Conformer {
     /// `precision` is that of the database that is written to.
-    pub fn new(session: &Session, precision: Precision) -> Self {
-        Self { local: Calendar::new(precision, &session.zone).local_time() }
+    pub fn new(zone: &TimeZone, precision: Precision) -> Self {
+        Self { local: Calendar::new(precision, zone).local_time() }
     }
 
     /// Appends values as INSERT would read them. An error comes with its row.
@@ -45,6 +45,16 @@ impl Conformer {
             return Ok(());
         }
         self.convert(bound, field, out).await.map_err(|(_, error)| error)
+    }
+
+    /// One value, as INSERT would read it.
+    pub fn one(&mut self, value: Value, own_type: DataType, field: &Field) -> Result<Value> {
+        self.value(Given::from_value(value, own_type), field)
+    }
+
+    /// As [`Conformer::one`], for a string.
+    pub fn text(&mut self, text: &str, field: &Field) -> Result<Value> {
+        self.value(Given::Text(text.as_bytes().into()), field)
     }
 
     fn value(&mut self, given: Given, field: &Field) -> Result<Value> {

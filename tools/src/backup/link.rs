@@ -1,16 +1,15 @@
 //! The connection over which a backup is read or restored.
 
-use std::path::PathBuf;
 use std::time::Duration;
 
 use tidemill_core::{Error, VgroupId, error};
+use tidemill_net::backup;
 use tidemill_net::driver::{Client, Settings};
 use tidemill_net::native::backup::{Answer, Call, Slice};
-use tidemill_net::tls::Trust;
-use tidemill_net::{backup, native};
 use tidemill_server::backup::Definitions;
 
-use super::Result;
+use crate::Result;
+use crate::connection::ConnectionFlags;
 
 /// An election, a split or a flush that writers wait for is over well within these.
 const TRIES: u32 = 5;
@@ -18,44 +17,11 @@ const RETRY_PERIOD: Duration = Duration::from_secs(2);
 /// So that an unattended backup ends even if its server hangs.
 const SILENCE_MAX: Duration = Duration::from_secs(3600);
 
-#[derive(clap::Args)]
-#[command(next_help_heading = "Connection")]
-pub struct LinkFlags {
-    /// Any node of the cluster
-    #[arg(short, long, default_value = "127.0.0.1")]
-    host: String,
-    /// Its native port
-    #[arg(short = 'P', long, default_value_t = native::DEFAULT_PORT)]
-    port: u16,
-    /// Only root may back up and restore
-    #[arg(short, long, default_value = "root")]
-    user: String,
-    /// Asked for if the flag has no value. Without the flag: $TIDEMILL_PASSWORD, else taosdata
-    #[arg(short, long)]
-    password: Option<Option<String>>,
-    /// Use TLS, and believe this machine's certificate authorities
-    #[arg(long)]
-    tls: bool,
-    /// Use TLS, and believe the certificates in this PEM file
-    #[arg(long, value_name = "FILE")]
-    tls_ca: Option<PathBuf>,
-    /// Print help
-    #[arg(long, action = clap::ArgAction::Help)]
-    help: Option<bool>,
-}
-
 pub struct Link(Client);
 
 impl Link {
-    pub fn connect(LinkFlags { host, port, user, password, tls, tls_ca, .. }: LinkFlags) -> Result<Self> {
-        let password = match password {
-            Some(Some(password)) => password,
-            Some(None) => rpassword::prompt_password("Password: ")
-                .map_err(|fault| format!("cannot ask for the password ({fault}); set TIDEMILL_PASSWORD instead"))?,
-            None => std::env::var("TIDEMILL_PASSWORD").unwrap_or(Settings::default().password),
-        };
-        let settings = Settings { host, port, user, password, reply_timeout: Some(SILENCE_MAX), ..Settings::default() };
-        Ok(Self(Client::connect_with(&settings, Trust::from_flags(tls, tls_ca.as_deref())?.as_ref())?))
+    pub fn connect(flags: ConnectionFlags) -> Result<Self> {
+        flags.connect(Settings { reply_timeout: Some(SILENCE_MAX), ..Settings::default() }).map(Self)
     }
 
     pub fn call(&mut self, call: Call) -> Result<Answer> {

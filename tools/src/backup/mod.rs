@@ -11,7 +11,7 @@ mod repository;
 pub mod restore;
 pub mod save;
 
-type Result<T> = std::result::Result<T, crate::Failure>;
+use crate::Result;
 
 fn size_text(bytes: u64) -> String {
     match bytes {

@@ -10,11 +10,12 @@ use tidemill_core::catalog::{Database, DatabaseOptions, MINUTES_PER_DAY};
 use tidemill_net::native::backup::{Answer, Begin, Call, Finish, Write};
 
 use super::census::{Census, Counter, Period};
-use super::link::{Link, LinkFlags, out_of_step};
+use super::link::{Link, out_of_step};
 use super::manifest::{Manifest, Slice, Vgroup};
 use super::place::PlaceFlags;
 use super::repository::Repository;
 use super::{Result, size_text};
+use crate::connection::ConnectionFlags;
 
 const SOMETHING_LEFT_OUT: u8 = 3;
 
@@ -42,7 +43,7 @@ pub struct Arguments {
     #[command(flatten)]
     place: PlaceFlags,
     #[command(flatten)]
-    link: LinkFlags,
+    link: ConnectionFlags,
 }
 
 #[derive(clap::Args)]

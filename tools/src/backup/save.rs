@@ -12,11 +12,12 @@ use tidemill_core::catalog::Database;
 use tidemill_core::{Code, Error, VgroupId};
 use tidemill_server::backup::Definitions;
 
-use super::link::{Link, LinkFlags};
+use super::link::Link;
 use super::manifest::{Manifest, Piece, Slice, Vgroup, hex, sha256};
 use super::place::PlaceFlags;
 use super::repository::Repository;
 use super::{Result, size_text};
+use crate::connection::ConnectionFlags;
 
 /// How many of the newest backups are searched for slices that have not changed.
 const RECALLED_BACKUPS: usize = 8;
@@ -36,7 +37,7 @@ pub struct Arguments {
     #[command(flatten)]
     place: PlaceFlags,
     #[command(flatten)]
-    link: LinkFlags,
+    link: ConnectionFlags,
 }
 
 pub fn run(Arguments { database: mut selection, full, keep_last, place, link }: Arguments) -> Result<ExitCode> {

@@ -8,8 +8,9 @@ use tidemill_core::{Error, error};
 use tidemill_net::consumer::{Consumer, Content, Start, Subscribe};
 use tidemill_net::native::Heading;
 
-use super::table::{Style, Table, printable};
+use super::table::{Style, Table};
 use super::{Shell, interrupt};
+use crate::text::printable;
 
 /// How soon Ctrl-C takes effect.
 const POLL_WAIT: Duration = Duration::from_millis(100);

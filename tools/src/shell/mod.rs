@@ -3,27 +3,31 @@
 //! Invariant: results go to standard output and problems to standard error, and a script in which anything failed
 //! ends with a non-zero status.
 
+mod completion;
 mod follow;
+mod highlight;
 mod interrupt;
 mod prompt;
 mod script;
+mod statement;
 mod table;
 
 use std::io::{self, BufRead, BufWriter, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::time::Instant;
 
 use jiff::tz::TimeZone;
-use tidemill_core::{Code, Error, error};
-use tidemill_net::driver::{Client, Outcome, Prepared, Settings};
+use tidemill_core::{Code, Error};
+use tidemill_net::driver::{Client, Settings};
 use tidemill_net::encoding::{self, Encoding};
 use tidemill_net::native;
 use tidemill_net::tls::Trust;
 
 use self::script::{Ending, Splitter, Statement};
-use self::table::{Style, Table, printable};
+use self::table::Style;
 use crate::Failure;
+use crate::connection::ConnectionFlags;
+use crate::text::report;
 
 /// Scripts that SOURCE one another.
 const NESTING_MAX: usize = 16;
@@ -31,23 +35,6 @@ const NESTING_MAX: usize = 16;
 #[derive(clap::Args)]
 #[command(disable_help_flag = true)]
 pub struct Arguments {
-    /// The node to connect to.
-    #[arg(short, long, default_value = "127.0.0.1")]
-    host: String,
-    /// Its native port.
-    #[arg(short = 'P', long, default_value_t = native::DEFAULT_PORT)]
-    port: u16,
-    #[arg(short, long, default_value = "root")]
-    user: String,
-    /// Asked for if the flag has no value. Without the flag: $TIDEMILL_PASSWORD, else taosdata.
-    #[arg(short, long)]
-    password: Option<Option<String>>,
-    /// Use TLS, and believe this machine's certificate authorities.
-    #[arg(long)]
-    tls: bool,
-    /// Use TLS, and believe the certificates in this PEM file.
-    #[arg(long, value_name = "FILE")]
-    tls_ca: Option<PathBuf>,
     /// The database to start in.
     #[arg(short, long)]
     database: Option<String>,
@@ -69,26 +56,29 @@ pub struct Arguments {
     /// The time zone for reading and printing times. By default this machine's.
     #[arg(short = 'z', long)]
     timezone: Option<String>,
-    /// Print help.
-    #[arg(long, action = clap::ArgAction::Help)]
-    help: Option<bool>,
+    /// How results are printed.
+    #[arg(long, value_enum, default_value_t = Output::Table, ignore_case = true)]
+    format: Output,
+    #[command(flatten)]
+    connection: ConnectionFlags,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Output {
+    Table,
+    Csv,
+    Json,
 }
 
 pub fn run(arguments: Arguments) -> Result<ExitCode, Failure> {
-    let Arguments { host, port, user, database, statements, file, force, .. } = arguments;
-    let password = match arguments.password {
-        Some(Some(password)) => password,
-        Some(None) => rpassword::prompt_password("Password: ")
-            .map_err(|fault| format!("cannot ask for the password ({fault}); set TIDEMILL_PASSWORD instead"))?,
-        None => std::env::var("TIDEMILL_PASSWORD").unwrap_or(Settings::default().password),
-    };
+    let Arguments { database, statements, file, force, format, .. } = arguments;
     let zone = arguments.timezone.unwrap_or_else(local_zone_name);
     let string_width_max = arguments.width.map(|width| width as usize);
     let style = Style { zone: native::find_zone(&zone)?, raw_timestamps: arguments.raw_time, string_width_max };
-    let settings = Settings { host, port, user, password, database, zone: Some(zone), ..Settings::default() };
-    let trust = Trust::from_flags(arguments.tls, arguments.tls_ca.as_deref())?;
-    let mut shell =
-        Shell { client: connect(&settings, trust.as_ref())?, settings, trust, style, force, failed: false, nesting: 0 };
+    let (settings, trust) =
+        arguments.connection.resolve(Settings { database, zone: Some(zone), ..Settings::default() })?;
+    let client = connect(&settings, trust.as_ref())?;
+    let mut shell = Shell { client, settings, trust, style, format, force, failed: false, nesting: 0 };
 
     let outcome = match (statements, file) {
         (Some(text), _) => shell.run_text(&text, None),
@@ -138,6 +128,7 @@ struct Shell {
     trust: Option<Trust>,
     client: Client,
     style: Style,
+    format: Output,
     force: bool,
     failed: bool,
     nesting: usize,
@@ -217,7 +208,7 @@ impl Shell {
             return self.run_file(Path::new(path.trim().trim_matches(['\'', '"'])));
         }
         let _catcher = interrupt::Catcher::install();
-        let mut out = BufWriter::with_capacity(64 << 10, io::stdout().lock());
+        let mut out = BufWriter::with_capacity(64 << 10, io::stdout());
         let outcome = self.ask(statement, &mut out)?;
         out.flush()?;
         let reported = outcome.or_else(|Error { code, mut message }| {
@@ -228,47 +219,6 @@ impl Shell {
             self.fail(&format!("{place}error {:#06X}", code.0), &message)
         });
         if interrupt::is_raised() { Err(Stop::Interrupted) } else { reported }
-    }
-
-    /// The outer error is the terminal's, the inner one the statement's.
-    fn ask(&mut self, statement: &Statement, out: &mut impl Write) -> io::Result<Result<(), Error>> {
-        let (started, vertical) = (Instant::now(), statement.ending == Ending::Vertical);
-        let finish = |summary: String, out: &mut dyn Write| {
-            writeln!(out, "Query OK, {summary} ({:.6}s)\n", started.elapsed().as_secs_f64()).map(Ok)
-        };
-        let (word, rest) = statement.sql.split_once(char::is_whitespace).unwrap_or((&statement.sql, ""));
-        if word.eq_ignore_ascii_case("subscribe") {
-            return match self.follow(rest, vertical, out)? {
-                Ok(rows) => finish(format!("{rows} row(s) in set"), out),
-                Err(error) => Ok(Err(error)),
-            };
-        }
-        let sent = self.reconnect_if_lost().and_then(|()| self.client.send(&Prepared::sql(&statement.sql)?));
-        let summary = match sent {
-            Err(error) => return Ok(Err(error)),
-            Ok(Outcome::Written(_)) => return Ok(Err(error!(BAD_MESSAGE, "the server took the statement for lines"))),
-            Ok(Outcome::Affected(affected)) => {
-                affected.warnings.iter().for_each(|warning| report("warning", warning));
-                if let Some(Ok(zone)) = affected.zone.as_deref().map(native::find_zone) {
-                    (self.style.zone, self.settings.zone) = (zone, affected.zone);
-                }
-                format!("{} row(s) affected", affected.rows)
-            }
-            Ok(Outcome::Rows(rows)) => {
-                let mut table = Table::new(rows.heading(), &self.style, vertical);
-                for batch in rows {
-                    match batch {
-                        Ok(_) if interrupt::is_raised() => {
-                            return Ok(Err(error!(QUERY_KILLED, "the query was killed")));
-                        }
-                        Ok(batch) => table.add(&batch, out)?,
-                        Err(error) => return Ok(Err(error)),
-                    }
-                }
-                format!("{} row(s) in set", table.finish(out)?)
-            }
-        };
-        finish(summary, out)
     }
 
     fn reconnect_if_lost(&mut self) -> Result<(), Error> {
@@ -289,10 +239,4 @@ impl Shell {
         self.failed = true;
         if self.force { Ok(()) } else { Err(Stop::Failed) }
     }
-}
-
-/// Messages quote what users wrote or stored, so only their line breaks reach the terminal as they are.
-fn report(subject: &str, message: &str) {
-    let lines: Vec<_> = format!("{subject}: {message}").lines().map(|line| printable(line.as_bytes())).collect();
-    eprintln!("{}", lines.join("\n"));
 }

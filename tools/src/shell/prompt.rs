@@ -3,17 +3,23 @@
 use std::path::PathBuf;
 
 use rustyline::error::ReadlineError;
-use rustyline::{Config, DefaultEditor};
+use rustyline::history::DefaultHistory;
+use rustyline::{ColorMode, CompletionType, Config, Editor};
 
+use super::completion::Assistant;
 use super::script::{self, Splitter};
-use super::table::printable;
 use super::{Shell, Stop};
 use crate::Failure;
+use crate::text::printable;
 
 const HISTORY_ENTRIES_MAX: usize = 1000;
 
 pub fn converse(shell: &mut Shell) -> Result<(), Failure> {
-    let mut editor = DefaultEditor::with_config(Config::builder().max_history_size(HISTORY_ENTRIES_MAX)?.build())?;
+    let is_plain = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
+    let config = Config::builder().max_history_size(HISTORY_ENTRIES_MAX)?.completion_type(CompletionType::List);
+    let config = config.color_mode(if is_plain { ColorMode::Disabled } else { ColorMode::Enabled });
+    let mut editor = Editor::<Assistant, DefaultHistory>::with_config(config.build())?;
+    editor.set_helper(Some(Assistant::new(&shell.settings, shell.trust.clone())));
     let mut history = history_path();
     if let Some(path) = &history {
         // A history that is missing or unreadable is simply started anew.
@@ -28,6 +34,9 @@ pub fn converse(shell: &mut Shell) -> Result<(), Failure> {
             true => format!("{name}> "),
             false => format!("{:>width$} ", "->", width = name.len() + 1),
         };
+        if let Some(assistant) = editor.helper_mut() {
+            (assistant.database, assistant.earlier) = (shell.client.database().map(str::to_owned), entry.clone());
+        }
         let typed = match editor.readline(&prompt) {
             Ok(typed) => typed,
             Err(ReadlineError::Interrupted) => {

@@ -5,10 +5,12 @@
 use std::io::{self, Write};
 
 use jiff::tz::TimeZone;
-use tidemill_core::{Batch, Column, DataType, Field, Value};
+use tidemill_core::{Batch, Column, DataType, Field, Physical};
 use tidemill_net::native::Heading;
-use tidemill_net::spelling::{self, Timestamps};
+use tidemill_net::spelling::Timestamps;
 use unicode_width::UnicodeWidthStr;
+
+use crate::text::{printable, spell};
 
 /// Rows are held until their cells have this much text, and aligned together.
 const PAGE_BYTES: usize = 1 << 20;
@@ -111,30 +113,12 @@ impl Table {
 
     fn cell(&mut self, column: &Column, row: usize, data_type: DataType) -> String {
         let mut text = Vec::new();
-        match (column.value(row), data_type) {
-            (Value::Null, _) => return "NULL".to_owned(),
-            (Value::Bool(value), _) => return value.to_string(),
-            (Value::Int(ticks), DataType::Timestamp) if !self.style.raw_timestamps => {
-                self.timestamps.local(ticks, &mut text);
-            }
-            (Value::Int(value), _) => spelling::integer(value, &mut text),
-            (Value::UInt(value), _) => spelling::unsigned(value, &mut text),
-            (Value::Float(value), DataType::Float) if (value as f32).is_finite() => {
-                spelling::float(value as f32, &mut text);
-            }
-            (Value::Float(value), _) if value.is_finite() => spelling::double(value, &mut text),
-            (Value::Float(value), _) => return value.to_string(),
-            (Value::Decimal(value), DataType::Decimal { scale, .. }) => spelling::decimal(value, scale, &mut text),
-            (Value::Decimal(value), _) => return value.to_string(),
-            (Value::Bytes(bytes), DataType::VarChar(_) | DataType::NChar(_) | DataType::Json) => {
-                return self.shortened(printable(&bytes));
-            }
-            (Value::Bytes(bytes), _) => {
-                spelling::hex(&bytes, &mut text);
-                return self.shortened(format!("\\x{}", printable(&text)));
-            }
+        match data_type {
+            _ if !column.is_valid(row) => return "NULL".to_owned(),
+            DataType::Timestamp if !self.style.raw_timestamps => self.timestamps.local(column.ints()[row], &mut text),
+            _ => spell(column, row, data_type, &mut text),
         }
-        printable(&text)
+        if column.physical() == Physical::Bytes { self.shortened(printable(&text)) } else { printable(&text) }
     }
 
     fn shortened(&self, text: String) -> String {
@@ -146,26 +130,9 @@ impl Table {
     }
 }
 
-/// Spells out what a terminal would act on or could not show.
-pub fn printable(bytes: &[u8]) -> String {
-    let mut text = String::with_capacity(bytes.len());
-    for chunk in bytes.utf8_chunks() {
-        for character in chunk.valid().chars() {
-            let reorders = matches!(character, '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}');
-            if character.is_control() || reorders {
-                text.extend(character.escape_default());
-            } else {
-                text.push(character);
-            }
-        }
-        text.extend(chunk.invalid().escape_ascii().map(char::from));
-    }
-    text
-}
-
 #[cfg(test)]
 mod tests {
-    use tidemill_core::Precision;
+    use tidemill_core::{Precision, Value};
 
     use super::*;
 
@@ -200,10 +167,5 @@ mod tests {
         rows.push(("x".into(), 1000));
         let table = printed(&rows, None, false);
         assert_eq!((table.matches("城市").count(), table.lines().count()), (2, rows.len() + 4));
-    }
-
-    #[test]
-    fn control_characters_are_spelled_out() {
-        assert_eq!(printable(b"a\n\x1B[2J\xFF\xE2\x80\xAE\\"), r"a\n\u{1b}[2J\xff\u{202e}\");
     }
 }

@@ -1,7 +1,9 @@
-//! The ways in, end to end: HTTP, the line port, the native protocol, the shell and the load generator.
+//! The ways in, end to end: HTTP, the line port, the native protocol, the shell, files and the load generator.
 
 mod backup;
 mod bench;
+mod export;
+mod import;
 mod influx;
 mod line_port;
 mod native;

@@ -151,10 +151,10 @@ impl Terminal {
 #[test]
 fn the_prompt_keeps_history_and_outlives_errors_and_restarts() {
     let mut server = Server::start();
-    server.write("d", "m v=41i 1");
+    server.write("d", "m v=41i 1\nmeters voltage=1 1");
     let ((mut terminal, theirs), history) = (Terminal::open(), server.scratch_dir().join("history"));
     let mut command = shell(&server);
-    command.env("TERM", "xterm").env("TIDEMILL_HISTORY", &history);
+    command.env_remove("NO_COLOR").env("TERM", "xterm").env("TIDEMILL_HISTORY", &history);
     let mut child =
         command.stdin(theirs.try_clone().unwrap()).stdout(theirs.try_clone().unwrap()).stderr(theirs).spawn().unwrap();
 
@@ -163,6 +163,10 @@ fn the_prompt_keeps_history_and_outlives_errors_and_restarts() {
     terminal.enter("DROP DATABASE d\r", &["-> "]);
     terminal.enter("\x03", &["d> "]);
     terminal.enter("ALTER nonsense PASS 'secret';\r", &["error", "d> "]);
+    terminal.enter("sel\t", &["\x1B[1;34mselect"]);
+    terminal.enter(" count(*) + 76 FROM d.mete\t", &["rs"]);
+    terminal.enter(" WHERE volt\t", &["age"]);
+    terminal.enter(" > 0;\r", &[" 77 |", "d> "]);
     terminal.enter("SELECT v\r", &["-> "]);
     terminal.enter("FROM m;\r", &[" 41 |", "d> "]);
     server.restart();

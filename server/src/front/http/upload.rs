@@ -192,7 +192,7 @@ impl Target {
     ) -> Result<ColumnInsert> {
         let mut reader = csv::Reader::open(text, &self.columns, &self.others, options)?;
         let mut rows = Batch::empty(reader.fields().iter().map(|field| field.data_type));
-        let (mut conformer, earlier_bytes) = (Conformer::new(session, self.precision), memory.bytes());
+        let (mut conformer, earlier_bytes) = (Conformer::new(&session.zone, self.precision), memory.bytes());
         while let Some(csv::Chunk { columns, offsets }) = reader.next_chunk()? {
             for ((cells, field), out) in columns.into_iter().zip(reader.fields()).zip(&mut rows.columns) {
                 let converted = conformer.convert(&(TEXT, cells), field, out).await;
