@@ -4,7 +4,7 @@
 //! mnode. The mnode acknowledges a change only once each node has adopted it or let its lease run out, and a node whose
 //! lease has run out asks before it runs a statement. Only if no mnode answers does it go on with what it has.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
@@ -29,6 +29,8 @@ const REPORT_PERIOD: Duration = Duration::from_millis(500);
 const REPORT_PATIENCE: Duration = Duration::from_secs(1);
 /// From the moment when a report is sent.
 pub const LEASE_MS: i64 = 2000;
+/// The catalogue on the disk may lack the last changes, so a node that has just started waits out an election.
+const FIRST_ANSWER_PATIENCE_MS: i64 = 5000;
 
 /// Until when every core may use the catalogue without asking.
 #[derive(Default)]
@@ -48,6 +50,7 @@ pub(super) struct Steward {
     stored: RefCell<Option<Arc<Catalog>>>,
     is_gossiping: Cell<bool>,
     is_cut_off: Cell<bool>,
+    first_unanswered_ms: OnceCell<i64>,
     /// Whether the folder of a replica that has left may still be there.
     has_strays: Cell<bool>,
     meter: LoadMeter,
@@ -122,8 +125,11 @@ impl Shard {
             OfNode::FetchCatalog(after) => return Ok(Reply::Catalog(self.update_after(after))),
             OfNode::Refresh => {
                 let _turn = self.steward.refresh_turn.take().await;
-                if self.must_refresh() {
+                while self.must_refresh() {
                     self.report().await;
+                    if self.must_refresh() {
+                        self.clock().sleep(REPORT_PERIOD / 10).await;
+                    }
                 }
             }
             OfNode::Prepare(placements) => self.prepare(&placements).await?,
@@ -187,7 +193,9 @@ impl Shard {
         };
         // If it took much longer than it may, this node was paused, and the mnode has not been asked since.
         let now_ms = self.clock().now_ms();
-        if now_ms - began_ms < LEASE_MS {
+        let may_go_on = lease.current_until_ms.load(Relaxed) > 0
+            || now_ms - *self.steward.first_unanswered_ms.get_or_init(|| began_ms) >= FIRST_ANSWER_PATIENCE_MS;
+        if now_ms - began_ms < LEASE_MS && may_go_on {
             lease.excused_until_ms.fetch_max(now_ms + LEASE_MS, Relaxed);
             if !self.is_catalog_current() && !self.steward.is_cut_off.replace(true) {
                 tracing::warn!("this node goes on with the catalogue that it has: {cause}");

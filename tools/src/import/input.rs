@@ -41,6 +41,7 @@ impl Input {
         let start = input.start()?;
         match FOREIGN.iter().find(|(magic, _)| start.starts_with(magic)) {
             Some((_, what)) => Err(format!("it is {what}").into()),
+            None if start.is_empty() => Err("it is empty; check what wrote it".into()),
             None => Ok(input),
         }
     }

@@ -70,13 +70,16 @@ impl Target {
             member.name.clone_from(&own.name);
             self.bytes_max[position] = self.bytes_max[position].max(*bytes_max);
         }
+        if survey.rows > 0 && !self.has(Role::Column) && !self.has(Role::SecondKey) {
+            return Err("a table needs a column besides its time and its tags; check --separator and --tags".into());
+        }
         Ok(())
     }
 
     /// Creates the table, or widens its strings. Returns what it did, for the user.
     pub fn prepare(&mut self, client: &mut Client) -> Result<Vec<String>> {
         let statements =
-            if self.existing.is_some() { self.widenings() } else { self.creation()?.into_iter().collect() };
+            if self.existing.is_some() { self.widenings() } else { self.creation().into_iter().collect() };
         statements.iter().try_for_each(|sql| client.execute(sql).map(drop))?;
         Ok(statements)
     }
@@ -99,9 +102,9 @@ impl Target {
         statements
     }
 
-    fn creation(&mut self) -> Result<Option<String>> {
+    fn creation(&mut self) -> Option<String> {
         if self.members.is_empty() {
-            return Ok(None);
+            return None;
         }
         for (member, &bytes) in self.members.iter_mut().zip(&self.bytes_max) {
             member.data_type = match member.data_type {
@@ -114,9 +117,6 @@ impl Target {
                 declared => declared,
             };
         }
-        if !self.has(Role::Column) && !self.has(Role::SecondKey) {
-            return Err("a table needs a column besides its time and its tags; check --separator and --tags".into());
-        }
         if self.has(Role::TableName) && !self.has(Role::Tag) {
             self.members.push(Member::new(NULL_TAG, DataType::NChar(1), Role::Tag));
         } else if self.has(Role::Tag) && !self.has(Role::TableName) {
@@ -128,10 +128,10 @@ impl Target {
             members.map(Member::declaration).collect::<Vec<_>>().join(", ")
         };
         let (name, columns) = (self.place.sql(), list(&[Role::Key, Role::SecondKey, Role::Column]));
-        Ok(Some(match self.has(Role::Tag) {
+        Some(match self.has(Role::Tag) {
             true => format!("CREATE STABLE {name} ({columns}) TAGS ({})", list(&[Role::Tag])),
             false => format!("CREATE TABLE {name} ({columns})"),
-        }))
+        })
     }
 }
 

@@ -53,7 +53,7 @@ fn the_driver_writes_to_the_leaders_and_follows_them() {
     write(1);
     assert_eq!(forwarded(&cluster) + cluster[0].metric("tidemill_forwarded_writes_total"), 0);
     Client::connect(&settings(&cluster[1])).unwrap().insert(insert(1)).unwrap();
-    assert_eq!(forwarded(&cluster), 2);
+    assert_eq!(forwarded(&cluster), (1..=3).filter(|&vgroup| cluster.leader_of(vgroup) != 1).count() as u64);
 
     cluster[0].kill();
     (2..5).for_each(&mut write);
