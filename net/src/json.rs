@@ -55,16 +55,26 @@ impl ResultWriter {
     pub fn rows(&mut self, batch: &Batch, first: usize, bytes_max: usize, out: &mut Vec<u8>) -> usize {
         assert_eq!(batch.columns.len(), self.columns.len(), "a batch does not fit its result");
         let columns = batch.columns.iter().zip(&self.columns);
-        let columns: Vec<_> = columns.map(|(column, (data_type, key))| Source::new(column, *data_type, key)).collect();
+        let mut sources = Vec::new();
+        for (column, (data_type, key)) in columns {
+            match (Source::new(column, *data_type, key), sources.last_mut()) {
+                (Source::PlainIntegers(more), Some(Source::PlainIntegers(adjacent))) => adjacent.extend(more),
+                (source, _) => sources.push(source),
+            }
+        }
         let [open, close] = if self.shape == RowShape::Array { *b"[]" } else { *b"{}" };
         for row in first..batch.rows {
             if self.rows > 0 {
                 out.push(b',');
             }
             out.push(open);
-            for source in &columns {
+            for source in &sources {
                 match source {
-                    Source::PlainIntegers(values) => spelling::integer_and_comma(values[row], out),
+                    Source::PlainIntegers(columns) => spelling::integers_and_commas(columns, row, out),
+                    Source::PlainTimestamps(values) => {
+                        quoted(out, |out| self.timestamps.rfc3339(values[row], out));
+                        out.push(b',');
+                    }
                     Source::General(general) => general.write(row, &mut self.timestamps, out),
                 }
             }
@@ -104,10 +114,11 @@ pub fn error(error: &Error, timing_nanos: u64, out: &mut Vec<u8>) {
     out.push(b'}');
 }
 
-/// Where one column's cells come from. Each is written with a comma after it.
+/// Where the cells of a column, or of adjacent ones, come from. Each is written with a comma after it.
 enum Source<'a> {
     /// Without a key or a NULL. These take so little work that the general case's checks would double it.
-    PlainIntegers(&'a [i64]),
+    PlainIntegers(Vec<&'a [i64]>),
+    PlainTimestamps(&'a [i64]),
     General(General<'a>),
 }
 
@@ -121,7 +132,8 @@ impl<'a> Source<'a> {
     fn new(column: &'a Column, data_type: DataType, key: &'a [u8]) -> Self {
         let valid = column.valid.as_deref();
         match Cells::new(column, data_type) {
-            Cells::Integer(values) if key.is_empty() && valid.is_none() => Self::PlainIntegers(values),
+            Cells::Integer(values) if key.is_empty() && valid.is_none() => Self::PlainIntegers(vec![values]),
+            Cells::Timestamp(values) if key.is_empty() && valid.is_none() => Self::PlainTimestamps(values),
             cells => Self::General(General { key, valid, cells }),
         }
     }

@@ -40,20 +40,31 @@ static SMALL_NUMBERS: [[u8; 4]; 1000] = {
 
 #[inline]
 pub fn integer(value: i64, out: &mut Vec<u8>) {
-    integer_and_comma(value, out);
+    integers_and_commas(&[&[value]], 0, out);
     out.pop();
 }
 
+/// One row of the columns, with a comma after each cell.
 #[inline]
-pub fn integer_and_comma(value: i64, out: &mut Vec<u8>) {
-    let Some(entry) = SMALL_NUMBERS.get(value as usize) else {
-        out.extend_from_slice(itoa::Buffer::new().format(value).as_bytes());
-        return out.push(b',');
-    };
-    // A copy of fixed size, cut back, spares a mispredicted branch on the number of digits.
-    let end = out.len() + 2 + usize::from(value > 9) + usize::from(value > 99);
-    out.extend_from_slice(entry);
-    out.truncate(end);
+pub fn integers_and_commas(columns: &[&[i64]], row: usize, out: &mut Vec<u8>) {
+    out.reserve(columns.len() * "-9223372036854775808,".len());
+    // The length is set once, since each cell would otherwise wait for the one before to store it.
+    let (room, mut len) = (out.spare_capacity_mut(), 0);
+    for value in columns.iter().map(|column| column[row]) {
+        if let Some(entry) = SMALL_NUMBERS.get(value as usize) {
+            // A copy of fixed size spares a mispredicted branch on the number of digits.
+            room[len..len + 4].write_copy_of_slice(entry);
+            len += 2 + usize::from(value > 9) + usize::from(value > 99);
+        } else {
+            let mut buffer = itoa::Buffer::new();
+            let digits = buffer.format(value).as_bytes();
+            room[len..len + digits.len()].write_copy_of_slice(digits);
+            room[len + digits.len()].write(b',');
+            len += digits.len() + 1;
+        }
+    }
+    // SAFETY: each step wrote at least the bytes by which it advanced `len`, from the old length on.
+    unsafe { out.set_len(out.len() + len) };
 }
 
 pub fn unsigned(value: u64, out: &mut Vec<u8>) {
@@ -141,6 +152,7 @@ impl Timestamps {
     }
 
     /// `2024-01-02T03:04:05.000+08:00`, or with `Z` at offset zero.
+    #[inline]
     pub fn rfc3339(&mut self, ticks: i64, out: &mut Vec<u8>) {
         // Each arm divides by a constant, which is far cheaper than dividing by a variable.
         let (second, mut fraction) = match self.precision {
@@ -160,9 +172,9 @@ impl Timestamps {
         out.extend_from_slice(&self.midnight);
         out.truncate(end);
         let time = &mut out[date_end..time_end];
-        for (at, part) in [(1, seconds / 3600), (4, seconds / 60 % 60), (7, seconds % 60)] {
-            time[at..at + 2].copy_from_slice(&DIGITS[part as usize][1..]);
-        }
+        let [[_, h1, h2], [_, m1, m2], [_, s1, s2]] =
+            [seconds / 3600, seconds / 60 % 60, seconds % 60].map(|it| DIGITS[it as usize]);
+        time[1..9].copy_from_slice(&[h1, h2, b':', m1, m2, b':', s1, s2]);
         let mut at = time.len();
         while fraction > 0 {
             time[at - 3..at].copy_from_slice(&DIGITS[fraction % 1000]);

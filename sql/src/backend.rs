@@ -148,6 +148,11 @@ pub trait BlockCursor {
     /// Read each column of a block at most once: the cursor may give its own copy away.
     async fn read(&mut self, column: usize) -> Result<Column>;
 
+    /// As `read`, for some of the rows, in ascending order.
+    async fn pick(&mut self, column: usize, rows: &[u32]) -> Result<Column> {
+        Ok(self.read(column).await?.take(rows))
+    }
+
     /// One for each column, if the current block comes from a TSMA. They have every total that their types allow.
     fn gists(&self) -> Option<&[Gist]> {
         None

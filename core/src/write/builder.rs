@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Packed, Run, Section, SectionColumn};
 use crate::frame::Frame;
 use crate::mutation::Mutation;
-use crate::simd::vectorised;
+use crate::simd::widest;
 use crate::table::TableMeta;
 use crate::{ByteStrings, ColumnId, Physical, TableId, TimeRange, Value};
 
@@ -261,7 +261,7 @@ impl SectionBuilder {
         Section {
             runs,
             described: self.described,
-            range: vectorised(
+            range: widest(
                 #[inline(always)]
                 || TimeRange::spanning(&self.timestamps),
             ),

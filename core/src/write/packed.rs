@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::simd::vectorised;
+use crate::simd::{prefetch, widest};
 
 /// Word `i` is `base + (offset_i << shift)`, each offset being `width` little-endian bytes: 0, 1, 2, 4 or 8.
 #[derive(Debug, Clone, Default, PartialEq, Archive, Serialize, Deserialize)]
@@ -19,7 +19,7 @@ impl Packed {
     /// Packs `words[order[0]]`, `words[order[1]]` and so on, or the words as they stand.
     pub fn new(words: &[u64], order: Option<&[u32]>) -> Self {
         let Some(&first) = words.first() else { return Self::default() };
-        let (span, base, shift) = vectorised(
+        let (span, base, shift) = widest(
             #[inline(always)]
             || spread(words, first),
         );
@@ -54,7 +54,7 @@ fn spread(words: &[u64], first: u64) -> (u64, u64, u8) {
 
 fn narrow<const WIDTH: usize>(words: &[u64], order: Option<&[u32]>, offset: impl Fn(u64) -> [u8; WIDTH]) -> Vec<u8> {
     let mut offsets = vec![[0; WIDTH]; words.len()];
-    vectorised(
+    widest(
         #[inline(always)]
         || offsets.iter_mut().zip(words).for_each(|(slot, &word)| *slot = offset(word)),
     );
@@ -77,6 +77,11 @@ impl ArchivedPacked {
             _ => u64::from_le_bytes(self.offsets.as_chunks().0[index]),
         };
         self.base.to_native().wrapping_add(offset << self.shift)
+    }
+
+    #[inline]
+    pub fn prefetch(&self, index: usize) {
+        self.offsets.get(index * usize::from(self.width)).into_iter().for_each(prefetch);
     }
 
     #[inline]

@@ -26,7 +26,7 @@ use crate::replica::Setback;
 use crate::vnode::Vnode;
 
 /// How far a fragment may run ahead of its reader.
-pub(super) const BATCHES_AHEAD: usize = 2;
+pub(super) const BATCHES_AHEAD: usize = 4;
 
 /// A fragment that is running. Dropping this cancels it.
 pub(super) enum Results {
@@ -245,7 +245,7 @@ impl tidemill_sql::Vnode for QueriedVnode {
 
 /// The store's scans have the same methods, but it does not know the trait.
 macro_rules! cursors {
-    ($($cursor:ident($scan:ty) $(with $gists:ident)?),*) => {$(
+    ($($cursor:ident($scan:ty) $(with $gists:ident)? $(by $pick:ident)?),*) => {$(
         struct $cursor($scan);
 
         #[async_trait(?Send)]
@@ -262,6 +262,10 @@ macro_rules! cursors {
                 self.0.read(column).await
             }
 
+            $(async fn $pick(&mut self, column: usize, rows: &[u32]) -> Result<Column> {
+                self.0.$pick(column, rows).await
+            })?
+
             $(fn gists(&self) -> Option<&[Gist]> {
                 self.0.$gists()
             })?
@@ -269,4 +273,4 @@ macro_rules! cursors {
     )*};
 }
 
-cursors!(Cursor(Scan), BucketCursor(BucketScan) with gists, LevelCursor(LevelScan));
+cursors!(Cursor(Scan) by pick, BucketCursor(BucketScan) with gists, LevelCursor(LevelScan));

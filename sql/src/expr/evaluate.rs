@@ -9,6 +9,7 @@ use tidemill_core::{Batch, Column, DataType, Physical, Result, Value, Values};
 
 use super::operand::{Native, Operand, Operands};
 use super::{CompareOp, Expr, Op, arithmetic, cast, decimal, functions};
+use crate::query::rows::positions;
 
 /// All rows of a batch, or some of them.
 #[derive(Clone, Copy)]
@@ -49,15 +50,7 @@ impl Expr {
 
     /// The rows for which a BOOL condition holds.
     pub fn select(&self, batch: &Batch) -> Result<Vec<u32>> {
-        let mask = self.mask(batch)?;
-        // Writing every row and advancing past the kept ones avoids a branch that cannot be predicted.
-        let (mut rows, mut kept) = (vec![0; mask.len()], 0);
-        for (row, holds) in (0..).zip(mask) {
-            rows[kept] = row;
-            kept += usize::from(holds);
-        }
-        rows.truncate(kept);
-        Ok(rows)
+        Ok(positions(&self.mask(batch)?))
     }
 
     fn operand<'a>(&self, input: Input<'a, '_>) -> Result<Operand<'a>> {

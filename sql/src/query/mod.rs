@@ -10,7 +10,7 @@ mod function;
 mod grid;
 mod plan;
 mod qnode;
-mod rows;
+pub(crate) mod rows;
 mod scan;
 mod stage;
 

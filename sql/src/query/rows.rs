@@ -70,12 +70,16 @@ pub fn present<T: Native>(column: &Column, rows: Range<usize>) -> impl Iterator<
 
 /// The positions of the flags that are set.
 pub fn positions(flags: &[bool]) -> Vec<u32> {
-    // Writing every position and advancing only past the kept ones leaves no branch to mispredict.
-    let mut kept = vec![0; flags.len()];
-    let mut len = 0;
-    for (row, &flag) in flags.iter().enumerate() {
-        kept[len] = row as u32;
-        len += usize::from(flag);
+    let (mut kept, mut len) = (vec![0; flags.len()], 0);
+    // Readings that pass a test come in runs, so most stretches have none.
+    for (stretch, start) in flags.chunks(32).zip((0..).step_by(32)) {
+        if stretch.iter().fold(false, |any, &flag| any | flag) {
+            // Writing every position and advancing only past the kept ones leaves no branch to mispredict.
+            for (&flag, row) in stretch.iter().zip(start..) {
+                kept[len] = row;
+                len += usize::from(flag);
+            }
+        }
     }
     kept.truncate(len);
     kept

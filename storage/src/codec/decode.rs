@@ -54,6 +54,19 @@ pub(super) fn append(reader: &mut Reader, count: usize, depth: u32, out: &mut Ve
     Some(())
 }
 
+/// Some of the words, for the forms that can give them without making the others.
+pub(super) fn pick(reader: &mut Reader, count: usize, rows: &[u32]) -> Option<Vec<u64>> {
+    let first = (reader.byte()? == Form::Delta as u8).then(|| reader.signed())?? as u64;
+    match Form::from_byte(reader.byte()?)? {
+        Form::Constant => {
+            let step = reader.signed()? as u64;
+            Some(rows.iter().map(|&row| first.wrapping_add(step.wrapping_mul(row.into()))).collect())
+        }
+        Form::Rice => rice::pick_sums(reader, first, count.checked_sub(1)?, rows),
+        _ => None,
+    }
+}
+
 /// The two commonest kinds of difference are summed as they are read.
 fn delta(reader: &mut Reader, count: usize, depth: u32, out: &mut Vec<u64>) -> Option<()> {
     let (first, deltas, start) = (reader.signed()? as u64, count.checked_sub(1)?, out.len());

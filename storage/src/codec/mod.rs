@@ -18,6 +18,7 @@ mod strings;
 #[cfg(test)]
 mod tests;
 mod transforms;
+mod unary;
 
 use tidemill_core::ByteStrings;
 use tidemill_core::schema::ColumnCompression;
@@ -127,6 +128,15 @@ impl Encoder {
 pub fn decode_words(bytes: &[u8], count: usize) -> Result<Vec<u64>, Corrupt> {
     let mut reader = Reader(bytes);
     decode::words(&mut reader, count, 0).filter(|_| reader.is_empty()).ok_or(Corrupt)
+}
+
+/// As [`decode_words`], for some of the rows, in ascending order.
+pub fn pick_words(bytes: &[u8], count: usize, rows: &[u32]) -> Result<Vec<u64>, Corrupt> {
+    let mut reader = Reader(bytes);
+    match decode::pick(&mut reader, count, rows) {
+        Some(words) if reader.is_empty() => Ok(words),
+        _ => decode_words(bytes, count).map(|words| rows.iter().map(|&row| words[row as usize]).collect()),
+    }
 }
 
 pub fn decode_strings(bytes: &[u8], count: usize) -> Result<ByteStrings, Corrupt> {

@@ -2,15 +2,17 @@
 //!
 //! A word's residual is its distance from a centre. The residual's low bits are packed, and the rest, the quotient, is
 //! that many zeros and a one. On the bell-shaped residuals of sensors this comes within about 0.15 bits of the entropy.
-//! Keeping the streams apart means that no code's position depends on decoding the one before: each byte of quotients
-//! is one look-up in a fixed table.
+//! Keeping the streams apart is what lets both be decoded many at a time.
 
-use tidemill_core::simd::vectorised;
+use std::mem::MaybeUninit;
+
+use tidemill_core::simd::{vectorised, widest};
 use tidemill_core::varint::{self, Reader};
 
 use super::bits::{BitWriter, NARROW_WIDTH_MAX, bit_len, pack, unpack, unzigzag, zigzag};
 use super::choose::WordWriter;
 use super::sample::Sample;
+use super::unary::{self, BYTE_ONES};
 use super::{Form, decode};
 
 /// A quotient of this or more is written as this, with the excess in a nested column.
@@ -155,7 +157,7 @@ impl WordWriter<'_> {
                     out,
                     zeros + words.len(),
                     #[inline(always)]
-                    |writer| write_unary(&quotients, writer),
+                    |writer| unary::write(&quotients, writer),
                 );
                 pack(words, shift, move |word| residuals.of(word), out);
             },
@@ -171,108 +173,79 @@ impl WordWriter<'_> {
     }
 }
 
-const BYTE_ONES: u64 = u64::MAX / 0xff;
-
-#[inline(always)]
-fn write_unary(quotients: &[u8], mut writer: BitWriter) {
-    let (eights, rest) = quotients.as_chunks::<8>();
-    for eight in eights {
-        // The multiplication sums the codes' lengths, so each byte of `ends` is where one code's one goes.
-        let ends = (u64::from_le_bytes(*eight) + (BYTE_ONES << 8)).wrapping_mul(BYTE_ONES);
-        match (ends >> 56) as u32 + 1 {
-            width @ ..=NARROW_WIDTH_MAX => {
-                writer.put((0..8).fold(0, |codes, byte| codes | 1u64.wrapping_shl((ends >> (8 * byte)) as u32)), width);
-            }
-            _ => eight.iter().for_each(|&quotient| writer.put(1 << quotient, u32::from(quotient) + 1)),
-        }
-    }
-    rest.iter().for_each(|&quotient| writer.put(1 << quotient, u32::from(quotient) + 1));
+/// The running sums of differences whose residuals are quotients alone, as those of slow sensors are.
+#[derive(Clone, Copy)]
+struct Sums {
+    one_sided: bool,
+    /// What each difference has besides its lifted distance.
+    step: u64,
 }
 
-/// What each byte of unary codes holds.
-struct UnaryTable {
-    /// The zeros before each one, a byte for each.
-    runs: [u64; 256],
-    ones: [u8; 256],
-    /// The zeros after the last one, which count towards the next byte's first code.
-    zeros_left: [u8; 256],
-}
-
-static UNARY: UnaryTable = {
-    let mut table = UnaryTable { runs: [0; 256], ones: [0; 256], zeros_left: [0; 256] };
-    let mut step = 0;
-    while step < 256 * 8 {
-        let (byte, bit) = (step / 8, step % 8);
-        if byte >> bit & 1 == 0 {
-            table.zeros_left[byte] += 1;
-        } else {
-            table.runs[byte] |= (table.zeros_left[byte] as u64) << (8 * table.ones[byte]);
-            table.ones[byte] += 1;
-            table.zeros_left[byte] = 0;
-        }
-        step += 1;
+impl Sums {
+    fn new(Residuals { centre, one_sided }: Residuals) -> Self {
+        Self { one_sided, step: centre.wrapping_sub(if one_sided { 0 } else { 8 }) }
     }
-    table
-};
 
-/// Reads `count` quotients. Those of damaged bytes may exceed [`ESCAPE`].
-#[inline(always)]
-fn read_unary(reader: &mut Reader, count: usize) -> Option<Vec<u8>> {
-    // No code is shorter than a bit.
-    let mut quotients = (count <= reader.0.len() * 8).then(|| vec![0; count + 8])?;
-    let (mut bytes, mut found, mut carried) = (reader.0, 0, 0u64);
-    let mut decode = |byte: u8, slots: &mut [u8]| {
-        let index = usize::from(byte);
-        let runs = UNARY.runs[index].wrapping_add(carried);
-        slots[..8].copy_from_slice(&runs.to_le_bytes());
-        carried = UNARY.zeros_left[index].into();
-        if byte == 0 {
-            std::hint::cold_path();
-            carried += runs & 0xff;
-        }
-        UNARY.ones[index]
-    };
-    // Sixteen bytes hold at most 128 codes, so these need no checks in between.
-    while let (Some(window), Some((sixteen, rest))) =
-        (quotients[found..].first_chunk_mut::<{ 128 + 8 }>(), bytes.split_first_chunk::<16>())
-    {
-        found += sixteen.iter().fold(0, |at: usize, &byte| at + usize::from(decode(byte, &mut window[at & 127..])));
-        bytes = rest;
-    }
-    while found < count {
-        found += usize::from(decode(*bytes.split_off_first()?, &mut quotients[found..]));
-    }
-    reader.0 = bytes;
-    quotients.truncate(count);
-    (found == count).then_some(quotients)
-}
-
-/// Appends the running sums, from `sum`, of differences whose residuals are these quotients alone.
-#[inline(always)]
-fn append_sums(quotients: &[u8], residuals: Residuals, mut sum: u64, out: &mut Vec<u64>) {
-    // Lifted by this no distance is negative, so one multiplication sums eight of them, each in its byte.
-    let lift: u64 = if residuals.one_sided { 0 } else { 8 };
-    let step = residuals.centre.wrapping_sub(lift);
-    let ramp: [u64; 8] = std::array::from_fn(|at| step.wrapping_mul(at as u64 + 1));
-    let (eights, rest) = quotients.as_chunks::<8>();
-    out.reserve(quotients.len());
-    let room = out.spare_capacity_mut().as_chunks_mut::<8>().0;
-    for (slots, &eight) in room.iter_mut().zip(eights) {
-        let eight = u64::from_le_bytes(eight) & (BYTE_ONES * 15);
+    /// Distances are lifted so that none is negative. Then one multiplication sums eight of them, each in its byte.
+    #[inline(always)]
+    fn of_eight(self, quotients: [u8; 8]) -> u64 {
+        let eight = u64::from_le_bytes(quotients) & (BYTE_ONES * 15);
         let (halves, signs) = (eight >> 1 & (BYTE_ONES * 7), eight & BYTE_ONES);
-        let lifted = if residuals.one_sided { eight } else { (halves + BYTE_ONES * 8) ^ (signs * 15) };
-        let sums = lifted.wrapping_mul(BYTE_ONES).to_le_bytes();
-        for at in 0..8 {
-            slots[at].write(sum.wrapping_add(ramp[at]).wrapping_add(sums[at].into()));
+        let lifted = if self.one_sided { eight } else { (halves + BYTE_ONES * 8) ^ ((signs << 4) - signs) };
+        lifted.wrapping_mul(BYTE_ONES)
+    }
+
+    /// In place of each eight quotients, their sums. The last eight are filled up.
+    #[inline(always)]
+    fn by_eights(self, quotients: &mut Vec<u8>) {
+        quotients.resize(quotients.len().next_multiple_of(8), 0);
+        quotients.as_chunks_mut().0.iter_mut().for_each(|eight| *eight = self.of_eight(*eight).to_le_bytes());
+    }
+
+    #[inline(always)]
+    fn append(self, mut quotients: Vec<u8>, mut sum: u64, out: &mut Vec<u64>) {
+        let (count, ramp): (_, [u64; 8]) =
+            (quotients.len(), std::array::from_fn(|at| self.step.wrapping_mul(at as u64 + 1)));
+        self.by_eights(&mut quotients);
+        out.reserve(quotients.len());
+        let room = out.spare_capacity_mut().as_chunks_mut::<8>().0;
+        for (slots, sums) in room.iter_mut().zip(quotients.as_chunks::<8>().0) {
+            *slots =
+                std::array::from_fn(|at| MaybeUninit::new(sum.wrapping_add(ramp[at]).wrapping_add(sums[at].into())));
+            sum = sum.wrapping_add(ramp[7].wrapping_add(sums[7].into()));
         }
-        sum = sum.wrapping_add(ramp[7]).wrapping_add(sums[7].into());
+        // SAFETY: room was reserved for all the eights, so the loop wrote at least `count` words.
+        unsafe { out.set_len(out.len() + count) };
     }
-    // SAFETY: room was reserved for all the quotients, so the loop wrote eight words for each of `eights`.
-    unsafe { out.set_len(out.len() + 8 * eights.len()) };
-    for &quotient in rest {
-        sum = sum.wrapping_add(residuals.word(quotient.into()));
-        out.push(sum);
+
+    /// Row 0 is `first`. Only the wanted rows are widened to words.
+    #[inline(always)]
+    fn pick(self, mut quotients: Vec<u8>, first: u64, rows: &[u32]) -> Vec<u64> {
+        quotients.truncate(rows.last().map_or(0, |&last| last as usize));
+        self.by_eights(&mut quotients);
+        let mut total = 0u32;
+        let before = |sums: &[u8; 8]| {
+            total += u32::from(sums[7]);
+            total - u32::from(sums[7])
+        };
+        let totals: Vec<u32> = quotients.as_chunks().0.iter().map(before).collect();
+        let word = |&row: &u32| {
+            let lifted = (row as usize).checked_sub(1).map_or(0, |at| totals[at / 8] + u32::from(quotients[at]));
+            first.wrapping_add(self.step.wrapping_mul(row.into())).wrapping_add(lifted.into())
+        };
+        rows.iter().map(word).collect()
     }
+}
+
+/// Some words of a column that is `first` and then `count` differences in Rice codes. `None` if these are not
+/// quotients alone, or are damaged.
+pub(super) fn pick_sums(reader: &mut Reader, first: u64, count: usize, rows: &[u32]) -> Option<Vec<u64>> {
+    let (flags, centre) = (reader.byte().filter(|flags| flags & !ONE_SIDED == 0)?, reader.signed()? as u64);
+    let (sums, quotients) = (Sums::new(Residuals { centre, one_sided: flags != 0 }), unary::read(reader, count)?);
+    Some(widest(
+        #[inline(always)]
+        || sums.pick(quotients, first, rows),
+    ))
 }
 
 /// Appends `count` words. With `SUMS` they are differences, and each is added to the word before it.
@@ -284,11 +257,11 @@ pub(super) fn append<const SUMS: bool>(
 ) -> Option<()> {
     let (flags, centre, start) = (reader.byte()?, reader.signed()? as u64, out.len());
     let (residuals, shift) = (Residuals { centre, one_sided: flags & ONE_SIDED != 0 }, u32::from(flags & SHIFT_MASK));
-    let quotients = read_unary(reader, count)?;
+    let quotients = unary::read(reader, count)?;
     if SUMS && flags & (SHIFT_MASK | HAS_ESCAPES) == 0 {
-        vectorised(
+        widest(
             #[inline(always)]
-            || append_sums(&quotients, residuals, out[start - 1], out),
+            || Sums::new(residuals).append(quotients, out[start - 1], out),
         );
         return Some(());
     }

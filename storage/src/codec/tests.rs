@@ -1,3 +1,4 @@
+use tidemill_core::simd::{Width, at_most};
 use tidemill_core::testing::{Rng, seeded_rng};
 
 use super::*;
@@ -78,6 +79,9 @@ fn round_trip(rng: &mut Rng, encoder: &mut Encoder, case: usize) -> (Vec<u8>, us
     } else {
         let words = if case % 8 < 4 { any_integers(rng, len) } else { any_floats(rng, len) };
         (if case % 8 < 4 { Encoder::integers } else { Encoder::floats })(encoder, &words, effort, &mut out);
+        let rows: Vec<u32> = (0..len as u32).filter(|_| rng.bool()).collect();
+        let picked = rows.iter().map(|&row| words[row as usize]).collect();
+        assert_eq!(pick_words(&out[1..], len, &rows), Ok(picked), "case {case}");
         assert_eq!(decode_words(&out[1..], len), Ok(words), "case {case}");
         assert!(out.len() <= 9 * len + 40, "case {case}: {} bytes for {len} words", out.len());
     }
@@ -94,6 +98,18 @@ fn any_column_round_trips() {
 }
 
 #[test]
+fn every_vector_width_writes_and_reads_the_same() {
+    let seed = seeded_rng().u64(..);
+    let encodings = Width::ALL.map(|width| {
+        at_most(width, || {
+            let (mut rng, mut encoder) = (Rng::with_seed(seed), Encoder::default());
+            (0..4000).map(|case| round_trip(&mut rng, &mut encoder, case)).collect::<Vec<_>>()
+        })
+    });
+    assert!(encodings.iter().all(|encoding| *encoding == encodings[0]));
+}
+
+#[test]
 fn damaged_bytes_are_refused_or_give_the_right_count() {
     let (mut rng, mut encoder) = (seeded_rng(), Encoder::default());
     for case in 0..6000 {
@@ -105,6 +121,8 @@ fn damaged_bytes_are_refused_or_give_the_right_count() {
             bytes[at] = rng.u8(..) >> rng.u32(..8);
             let count = if rng.bool() { len } else { any_len(&mut rng) };
             assert!(!decode_words(&bytes, count).is_ok_and(|words| words.len() != count));
+            let rows = Vec::from_iter((0..count as u32).step_by(7));
+            assert!(!pick_words(&bytes, count, &rows).is_ok_and(|words| words.len() != rows.len()));
             assert!(!decode_strings(&bytes, count).is_ok_and(|strings| strings.len() != count));
         }
     }

@@ -3,11 +3,12 @@
 use std::ops::Range;
 
 use tidemill_core::scan::{ScanColumn, Summary, Totals};
+use tidemill_core::simd::widest;
 use tidemill_core::varint::{self, Reader};
 use tidemill_core::{ColumnId, Physical, Values};
 
 use crate::cells::{Cells, state, values_from_words};
-use crate::codec::{Effort, Encoder, decode_strings, decode_words};
+use crate::codec::{Effort, Encoder, decode_strings, decode_words, pick_words};
 
 /// A physical type's position here is its number in the format.
 const PHYSICALS: [Physical; 6] =
@@ -133,6 +134,16 @@ pub fn decode_chunk(chunk: &Chunk, rows: usize, bytes: &[u8]) -> Option<Cells> {
     }
 }
 
+/// As [`decode_chunk`], for some of the rows, in ascending order.
+pub fn pick_from_chunk(chunk: &Chunk, rows: usize, bytes: &[u8], wanted: &[u32]) -> Option<Cells> {
+    match chunk.column.physical {
+        physical if physical.is_word() && chunk.summary.non_null == rows => {
+            Some(values_from_words(physical, pick_words(bytes, rows, wanted).ok()?).into())
+        }
+        _ => Some(decode_chunk(chunk, rows, bytes)?.take(wanted)),
+    }
+}
+
 /// Appends what `write` writes, after its length.
 pub fn put_part(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
     let mut part = Vec::new();
@@ -152,8 +163,16 @@ fn join_wide(low: i64, high: i64) -> i128 {
 pub fn totals_of(values: &Values) -> Option<Totals> {
     fn integers<T: Copy + Ord + Into<i128>>(values: &[T]) -> Option<(T, T, i128)> {
         let first = *values.first()?;
-        let add = |(min, max, sum): (T, T, i128), &value: &T| (min.min(value), max.max(value), sum + value.into());
-        Some(values.iter().fold((first, first, 0), add))
+        // Halves that are summed apart cannot overflow, and so need no wide additions.
+        let add = |(min, max, low, high): (T, T, u64, i64), &value: &T| {
+            let wide: i128 = value.into();
+            (min.min(value), max.max(value), low + u64::from(wide as u32), high + (wide >> 32) as i64)
+        };
+        let (min, max, low, high) = widest(
+            #[inline(always)]
+            || values.iter().fold((first, first, 0, 0), add),
+        );
+        Some((min, max, (i128::from(high) << 32) + i128::from(low)))
     }
     match values {
         Values::Int(values) => integers(values).map(|(min, max, sum)| Totals::Int { min, max, sum }),

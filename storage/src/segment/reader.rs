@@ -10,7 +10,7 @@ use tidemill_core::scan::{ScanColumn, Summary};
 use tidemill_core::{Error, Result, TableId, TimeRange};
 
 use super::SegmentMeta;
-use super::block::{Chunk, Descriptor, decode_chunk};
+use super::block::{Chunk, Descriptor, decode_chunk, pick_from_chunk};
 use super::index::{Entry, IndexPage, Listing, decode_directory, encode_directory};
 use super::read_cache::{CacheId, Part, ReadCache};
 use crate::cells::Cells;
@@ -224,6 +224,18 @@ impl StoredRows {
             }
         };
         Ok(tails.slice(self.entry.first_row as usize..self.entry.first_row as usize + rows))
+    }
+
+    /// Some of the rows, in ascending order.
+    pub async fn pick(&self, column: ScanColumn, wanted: &[u32]) -> Result<Cells> {
+        let (descriptor, segment, rows) = (self.descriptor()?, &self.segment, self.entry.rows as usize);
+        match descriptor.chunk(column.id).filter(|chunk| descriptor.rows == rows && chunk.column == column) {
+            Some(chunk) => {
+                let pick = |bytes: &[u8]| pick_from_chunk(chunk, rows, bytes, wanted);
+                segment.decode(segment.objects.as_deref(), chunk.bytes.clone(), pick).await
+            }
+            None => Ok(self.cells(column).await?.take(wanted)),
+        }
     }
 
     /// Appends the encoded bytes of the block's chunks.

@@ -38,6 +38,16 @@ impl Scan {
         Ok(self.block().cells(self.spec.columns[column]).await?.column)
     }
 
+    /// Some of the block's rows, in ascending order.
+    pub async fn pick(&self, column: usize, rows: &[u32]) -> Result<Column> {
+        match self.block() {
+            Block::Whole(piece) if let Some(stored) = piece.as_stored() => {
+                Ok(stored.pick(self.spec.columns[column], rows).await?.column)
+            }
+            _ => Ok(self.read(column).await?.take(rows)),
+        }
+    }
+
     fn block(&self) -> &Block {
         self.block.as_ref().expect("the scan is at a block")
     }

@@ -313,12 +313,17 @@ impl Scanner {
         if wanted.is_empty() {
             return Ok((Batch::default(), 0..0));
         }
+        let in_block = selected.as_ref().map(|rows| Vec::from_iter(rows.iter().map(|row| row + fields.first as u32)));
         for position in 0..self.output_fields.len() {
             let field = self.output_fields[position];
-            if self.stored[field].is_some() {
-                self.load(&mut fields, field).await?;
-                if let Some(selected) = &selected {
+            match (self.stored[field], selected.as_ref().zip(in_block.as_ref())) {
+                (None, _) => {}
+                (Some(_), None) => self.load(&mut fields, field).await?,
+                (Some(_), Some((selected, _))) if fields.loaded[field] => {
                     fields.batch.columns[field] = fields.batch.columns[field].take(selected);
+                }
+                (Some(column), Some((_, in_block))) => {
+                    fields.batch.columns[field] = self.cursor().pick(column, in_block).await?
                 }
             }
         }

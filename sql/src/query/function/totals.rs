@@ -3,7 +3,7 @@
 use std::ops::Sub;
 
 use tidemill_core::scan::{Summary, Totals};
-use tidemill_core::simd::vectorised;
+use tidemill_core::simd::widest;
 use tidemill_core::{Batch, Column, DataType, Error, Physical, Result, error};
 
 use super::accumulator::{Accumulator, Finished, Run, States};
@@ -254,7 +254,7 @@ impl<T: Number> Accumulator for Sum<T> {
     fn update(&mut self, input: &Batch, runs: &[Run]) -> Result<()> {
         let column = &input.columns[self.argument];
         let values = T::slice(column);
-        vectorised(
+        widest(
             #[inline(always)]
             || {
                 for &run in runs {
@@ -354,7 +354,7 @@ impl<T: Number, const GREATEST: bool> Accumulator for Extreme<T, GREATEST> {
     fn update(&mut self, input: &Batch, runs: &[Run]) -> Result<()> {
         let column = &input.columns[self.argument];
         let values = T::slice(column);
-        vectorised(
+        widest(
             #[inline(always)]
             || {
                 for &run in runs {
