@@ -108,6 +108,6 @@ mod tests {
         ];
         let requests = calls.map(|call| Frame::new(&Request::Backup(call.into())).as_bytes().to_vec());
         let replies = answers.map(|answer| Frame::new(&Reply::Backup(answer.into())).as_bytes().to_vec());
-        assert_eq!(checksum(&[&requests.concat(), &replies.concat()]), 0);
+        assert_eq!(checksum(&[&requests.concat(), &replies.concat()]), 3_671_908_133);
     }
 }

@@ -182,7 +182,12 @@ fn set_up(cluster: &Cluster, operation: Operation) -> Attempt {
             cluster.cut_power(holder);
             cluster.install(holder);
             let sql = format!("RESTORE DNODE {holder}");
-            cluster.wait_for("the node to count as offline", || cluster.finish(&cluster.begin_sql(&sql)).is_ok());
+            let mut refusals = 0..100;
+            cluster.wait_for("the node to count as offline", || {
+                let outcome = cluster.finish(&cluster.begin_sql(&sql));
+                assert!(refusals.next().is_some(), "{sql}: {outcome:?}");
+                outcome.is_ok()
+            });
             cluster.start(holder);
             cluster.world.run_until("it to join", || cluster.running().contains(&holder));
             let is_done = Box::new(move |catalog: &Catalog| catalog.nodes.dnodes[&holder].has_joined);

@@ -32,7 +32,8 @@ pub fn open(path: &Path, options: &Options) -> Result<Opened> {
     let (coding, mut start) = (Coding::find(&input, options.encoding)?, String::new());
     coding.decode(input.read("Reading")?).fill(&mut start)?;
     let shape = ExportedLines::shape_in(&start);
-    let has_lines = shape.is_some() || start.lines().take(3).any(|line| first_line(line).is_some());
+    let line_starts = [0].into_iter().chain(start.match_indices('\n').map(|(end, _)| end + 1));
+    let has_lines = shape.is_some() || line_starts.take(20).any(|at| first_line(&start[at..]).is_some());
     match named.unwrap_or(if has_lines { Format::Line } else { Format::Csv }) {
         Format::Csv => Ok(Opened::Rows(Box::new(Csv::open(input, coding, &start, options)), None)),
         Format::Line => {

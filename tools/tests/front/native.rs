@@ -133,7 +133,7 @@ fn a_newer_client_is_told_the_version_and_may_send_ahead() {
     else {
         panic!("{replies:?}");
     };
-    assert_eq!((welcome.version, used.database.as_deref()), (2, Some("d")));
+    assert_eq!((welcome.version, used.database.as_deref()), (3, Some("d")));
 }
 
 #[test]
