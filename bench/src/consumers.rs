@@ -5,10 +5,12 @@ use std::time::{Duration, Instant};
 
 use tidemill_core::Error;
 use tidemill_net::consumer::{Consumer, Content, Start, Subscribe};
-use tidemill_net::driver::{Client, Settings};
 
 use crate::Failure;
-use crate::sink::Node;
+use crate::node::Node;
+use crate::output::Output;
+use crate::report::per_second;
+use crate::threads::is_interrupted;
 
 const POLL_WAIT: Duration = Duration::from_millis(100);
 const COMMIT_PERIOD: Duration = Duration::from_secs(1);
@@ -17,22 +19,25 @@ const SETTLE_WAIT_MAX: Duration = Duration::from_secs(10);
 
 pub struct Report {
     /// The messages and the rows of each consumer.
-    shares: Vec<(u64, u64)>,
-    elapsed: Duration,
+    pub shares: Vec<(u64, u64)>,
+    pub elapsed: Duration,
+}
+
+pub fn topic_of(database: &str) -> String {
+    format!("{database}_bench")
 }
 
 /// A topic of all that is written to the database. It must exist before the rows, so that their log is kept.
-pub fn create_topic(client: &mut Client, database: &str) -> Result<String, Failure> {
-    let topic = format!("{database}_bench");
-    client.execute(&format!("CREATE TOPIC IF NOT EXISTS `{topic}` AS DATABASE `{database}`"))?;
-    Ok(topic)
+pub fn create_topic(node: &Node) -> Result<(), Failure> {
+    let (database, topic) = (node.database(), topic_of(node.database()));
+    node.connect()?.execute(&format!("CREATE TOPIC IF NOT EXISTS `{topic}` AS DATABASE `{database}`"))?;
+    Ok(())
 }
 
 /// A new group reads the topic from the start of its log to the end that it finds, and is then dropped.
 pub fn read(node: &Node, topic: &str, count: u32) -> Result<Report, Failure> {
-    let node = Node { settings: Settings { database: None, ..node.settings.clone() }, trust: node.trust.clone() };
     let group = format!("bench_{:x}", fastrand::u64(..));
-    let mut consumers = settled(&node, topic, &group, count)?;
+    let mut consumers = settled(node, topic, &group, count)?;
     let started = Instant::now();
     let shares = std::thread::scope(|scope| {
         let running: Vec<_> = consumers.iter_mut().map(|consumer| scope.spawn(|| drain(consumer))).collect();
@@ -83,7 +88,9 @@ fn drain(consumer: &mut Consumer) -> Result<(u64, u64), Error> {
         if committed.elapsed() >= COMMIT_PERIOD {
             committed = consumer.commit().map(|()| Instant::now())?;
         }
-        if has_come_far && !consumer.assignment()?.iter().any(|share| is_within(share.vgroup, share.offset)) {
+        if is_interrupted()
+            || has_come_far && !consumer.assignment()?.iter().any(|share| is_within(share.vgroup, share.offset))
+        {
             return Ok((messages, all_rows));
         }
     }
@@ -95,10 +102,15 @@ impl Report {
     }
 
     fn rate(&self) -> f64 {
-        self.rows() as f64 / self.elapsed.as_secs_f64().max(f64::MIN_POSITIVE)
+        per_second(self.rows(), self.elapsed)
     }
 
-    pub fn to_json(&self) -> serde_json::Value {
+    pub fn tell(&self, output: &mut Output) {
+        output.say(self);
+        output.figures.insert("read".to_owned(), self.to_json());
+    }
+
+    fn to_json(&self) -> serde_json::Value {
         let share = |(messages, rows): &(u64, u64)| serde_json::json!({ "messages": messages, "rows": rows });
         serde_json::json!({
             "rows": self.rows(),

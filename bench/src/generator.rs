@@ -6,53 +6,27 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::ops::Range;
-use std::sync::LazyLock;
 
 use fastrand::Rng;
 
-use crate::arguments::Kind;
-use crate::workload::{CPU_FIELDS, Purpose, Workload};
+use crate::workload::{Model, Purpose, Workload, cpu, iot};
 
-/// A walk's level is a fixed-point number with this many parts to the unit.
-const LEVEL_UNIT: i16 = 256;
-const LEVEL_MAX: i16 = 100 * LEVEL_UNIT;
-const STEP_BITS: usize = 12;
-
-/// Steps from the standard normal distribution. Each comes with its opposite, so that a walk has no drift.
-static STEPS: LazyLock<[i16; 1 << STEP_BITS]> = LazyLock::new(|| {
-    let (mut rng, mut steps) = (Rng::with_seed(0), [0; 1 << STEP_BITS]);
-    for pair in steps.as_chunks_mut::<2>().0 {
-        let normal = (-2.0 * (1.0 - rng.f64()).ln()).sqrt() * (std::f64::consts::TAU * rng.f64()).cos();
-        let step = (normal * f64::from(LEVEL_UNIT)).round() as i16;
-        *pair = [step, -step];
-    }
-    steps
-});
+/// Where a table's walks stand.
+pub type Levels = [i32; cpu::FIELDS.len()];
+/// The levels of a row's walks, or else random bits.
+pub type Draw = [u16; cpu::FIELDS.len()];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Row {
     pub table: u32,
-    step: u32,
-    /// The levels of the walks, or else random bits.
-    draw: [u8; CPU_FIELDS.len()],
+    pub step: u32,
+    pub draw: Draw,
 }
 
 impl Row {
-    pub fn timestamp_ms(&self, workload: &Workload) -> i64 {
-        workload.start_ms + i64::from(self.step) * workload.step_ms
-    }
-
-    /// The position of the row's value in a column's pool.
     #[inline]
-    pub fn pick(&self, kind: Kind, column: usize, pool_size: usize) -> usize {
-        if kind == Kind::CpuOnly {
-            return self.draw[column].into();
-        }
-        const SPREAD: u64 = 0x9E37_79B9_7F4A_7C15;
-        let bits = u64::from_le_bytes(*self.draw.first_chunk().expect("a draw has eight bytes"));
-        let mixed = bits.wrapping_add(SPREAD.wrapping_mul(column as u64));
-        let mixed = (mixed ^ mixed >> 29).wrapping_mul(SPREAD);
-        (((mixed >> 32) * pool_size as u64) >> 32) as usize
+    pub fn random_bits(&self) -> u64 {
+        self.draw[..4].iter().rev().fold(0, |bits, &part| bits << 16 | u64::from(part))
     }
 }
 
@@ -60,7 +34,7 @@ impl Row {
 struct Series {
     table: u32,
     next_step: u32,
-    levels: [i16; CPU_FIELDS.len()],
+    levels: Levels,
     values: Rng,
     lateness: Rng,
     /// Rows that are late, each with the step that must be made before it is sent.
@@ -70,7 +44,11 @@ struct Series {
 impl Series {
     fn new(workload: &Workload, table: u32) -> Self {
         let (mut values, lateness) = (workload.rng(table, Purpose::Values), workload.rng(table, Purpose::Lateness));
-        let levels = std::array::from_fn(|_| values.i16(0..=LEVEL_MAX));
+        let levels = match workload.model {
+            Model::Independent => Levels::default(),
+            Model::Host => cpu::first_levels(&mut values),
+            Model::Truck(walks) => iot::first_levels(walks, &mut values),
+        };
         Self { table, next_step: 0, levels, values, lateness, held: BinaryHeap::new() }
     }
 
@@ -85,7 +63,7 @@ impl Series {
                 }
                 return row;
             }
-            let row = self.make_row(workload.kind);
+            let row = self.make_row(workload.model);
             if workload.late_percent == 0 || self.lateness.u8(..100) >= workload.late_percent {
                 return row;
             }
@@ -94,19 +72,17 @@ impl Series {
         }
     }
 
-    fn make_row(&mut self, kind: Kind) -> Row {
-        let mut row = Row { table: self.table, step: self.next_step, draw: Default::default() };
+    fn make_row(&mut self, model: Model) -> Row {
+        let draw = match model {
+            Model::Independent => {
+                let bits = self.values.u64(..);
+                std::array::from_fn(|slot| bits.unbounded_shr(16 * slot as u32) as u16)
+            }
+            Model::Host => cpu::advance(&mut self.levels, &mut self.values),
+            Model::Truck(walks) => iot::advance(walks, &mut self.levels, &mut self.values),
+        };
         self.next_step += 1;
-        if kind == Kind::Meters {
-            row.draw[..8].copy_from_slice(&self.values.u64(..).to_le_bytes());
-            return row;
-        }
-        let (steps, bits) = (&*STEPS, self.values.u128(..));
-        for (field, level) in self.levels.iter_mut().enumerate() {
-            row.draw[field] = (*level / LEVEL_UNIT) as u8;
-            *level = (*level + steps[(bits >> (field * STEP_BITS)) as usize % steps.len()]).clamp(0, LEVEL_MAX);
-        }
-        row
+        Row { table: self.table, step: self.next_step - 1, draw }
     }
 }
 
@@ -134,12 +110,13 @@ impl<'a> Generator<'a> {
         self.rows_before == self.workload.rows_per_table
     }
 
-    /// Adds rows until there are `rows_max` or the round ends. Returns whether it ended.
+    /// Adds rows, up to `rows_max` in all and no further than the round. Returns whether that ended.
     pub fn fill(&mut self, rows: &mut Vec<Row>, rows_max: usize) -> bool {
         let turn_rows = self.turn_rows.min(self.workload.rows_per_table - self.rows_before);
         while let Some(series) = self.series.get_mut(self.position) {
             let count = (turn_rows - self.rows_taken).min((rows_max - rows.len()) as u32);
-            rows.extend((0..count).map(|_| series.next_row(self.workload)));
+            let made = (0..count).map(|_| series.next_row(self.workload));
+            rows.extend(made.filter(|row| !self.workload.is_lost(row)));
             self.rows_taken += count;
             if self.rows_taken < turn_rows {
                 return false;
@@ -159,7 +136,7 @@ mod tests {
     use crate::Arguments;
 
     fn generated(flags: &str, tables: Range<u32>, interlace: u32, request_rows: usize) -> Vec<Row> {
-        let workload = Workload::new(&Arguments::parse(&format!("--seed {} {flags}", seed()))).unwrap();
+        let workload = Arguments::parse(&format!("--seed {} {flags}", seed())).load().unwrap().workloads.remove(0);
         let (mut generator, mut all) = (Generator::new(&workload, tables, interlace), Vec::new());
         while !generator.is_finished() {
             let mut rows = Vec::new();
@@ -173,10 +150,10 @@ mod tests {
     #[test]
     fn the_order_of_sending_does_not_change_the_rows() {
         let mut rng = seeded_rng();
-        for workload in ["meters", "cpu-only"] {
+        for (workload, rows) in [("meters", 1000..1001), ("cpu-only", 1000..1001), ("iot", 840..940)] {
             let flags = format!("--workload {workload} -n 200 -S 10");
-            let in_order = generated(&flags, 0..5, 0, 1000);
-            assert!(in_order.len() == 1000 && in_order.is_sorted());
+            let in_order = generated(&format!("{flags} -O 0"), 0..5, 0, 1000);
+            assert!(rows.contains(&in_order.len()) && in_order.is_sorted());
             for _ in 0..20 {
                 let flags = format!("{flags} -O {} -R {}", rng.u8(..=50), rng.u32(10..5000));
                 let part = |tables| generated(&flags, tables, rng.u32(..9), rng.usize(1..99));
@@ -196,15 +173,5 @@ mod tests {
         }
         assert!((9500..10_500).contains(&delays.len()), "{} rows were late", delays.len());
         assert!((8500..=8640).contains(delays.iter().max().unwrap()));
-    }
-
-    #[test]
-    fn a_walk_takes_standard_normal_steps_within_its_bounds() {
-        let unit = f64::from(LEVEL_UNIT);
-        let variance = STEPS.iter().map(|&step| (f64::from(step) / unit).powi(2)).sum::<f64>() / STEPS.len() as f64;
-        assert!((variance - 1.0).abs() < 0.05, "{variance}");
-        let levels: Vec<_> =
-            generated("--workload cpu-only -n 20000", 0..1, 0, 1000).iter().flat_map(|row| row.draw).collect();
-        assert_eq!((levels.iter().min(), levels.iter().max()), (Some(&0), Some(&100)));
     }
 }

@@ -1,150 +1,140 @@
-//! `tidemill bench`: a load generator in the manner of taosBenchmark.
+//! `tidemill bench`: a load generator in the manner of taosBenchmark and TSBS.
 //!
-//! Rows are made as they are sent, by writers that each own a range of tables and one connection. Only late rows
-//! are ever held back.
+//! The flags or a job file become a plan. Rows are made as they are sent, or all beforehand, by writers that each own
+//! a range of tables and one connection.
 
 mod arguments;
 mod consumers;
+mod count;
 mod database;
 mod encoder;
 mod generator;
+mod job;
+mod load;
+mod node;
+mod output;
+mod parse;
+mod plan;
+mod presets;
+mod queries;
 mod report;
+mod requests;
 mod sink;
+mod subscribers;
+mod threads;
 mod workload;
 mod writer;
 
-use std::sync::OnceLock;
-use std::time::Instant;
-
-use indicatif::{ProgressBar, ProgressState, ProgressStyle};
-use tidemill_net::credentials::Credentials;
-use tidemill_net::driver::Settings;
-use tidemill_net::tls::Trust;
+use serde_json::{Value, json};
 
 pub use self::arguments::Arguments;
-use self::arguments::Interface;
-use self::encoder::{Syntax, TextEncoder};
-use self::report::{Report, Tally};
-use self::sink::{Endpoint, Node, PATIENCE};
-use self::workload::Workload;
-use self::writer::{Job, Route, Writer};
+use self::job::Job;
+use self::node::Node;
+use self::output::Output;
+use self::plan::{Database, Load};
+use self::report::Written;
+use self::threads::is_interrupted;
 
 type Failure = Box<dyn std::error::Error + Send + Sync>;
 
-pub fn run(arguments: Arguments) -> Result<(), Failure> {
-    let wants_tls = arguments.tls || arguments.url.as_ref().is_some_and(|url| url.starts_with("https://"));
-    let trust = Trust::from_flags(wants_tls, arguments.tls_ca.as_deref())?;
-    let (workload, node) = (Workload::new(&arguments)?, Node { settings: settings(&arguments), trust });
-    if let Some(topic) = &arguments.topic {
-        let read = consumers::read(&node, topic, arguments.consumers.unwrap_or(1))?;
-        println!("{read}");
-        return save(&arguments, &serde_json::json!({ "read": read.to_json() }));
+fn warn(message: impl std::fmt::Display) {
+    eprintln!("warning: {message}");
+}
+
+pub fn run(mut arguments: Arguments) -> Result<(), Failure> {
+    if arguments.config_dir.is_some() {
+        warn("-c has no effect, since no client configuration is read; name the node with -h and -P");
     }
-    let route = route(&arguments, &workload, &node)?;
-    if arguments.url.is_none() && !arguments.insert_only {
-        let mut client = database::recreate(&node, &arguments)?;
-        // Line protocol makes its own tables.
-        if !matches!(arguments.interface, Interface::Line | Interface::LineHttp) {
-            database::create_tables(&mut client, &workload, arguments.tables)?;
+    let job = arguments.file.clone().map(|path| job::read(&path, &mut arguments)).transpose()?;
+    let (node, mut output) = (Node::new(&arguments)?, Output::new(&arguments)?);
+    let outcome = match job {
+        None => follow_flags(&arguments, &node, &mut output),
+        Some(Job::Insert(mut databases)) => fill(&arguments, &node, &mut databases, &mut output),
+        Some(Job::Query(job)) => job.run(&arguments, &node, &mut output),
+        Some(Job::Subscribe(group)) => group.read(&node, &arguments).map(|read| read.tell(&mut output)),
+    };
+    if let Err(failure) = &outcome {
+        output.figures.insert("error".to_owned(), failure.to_string().into());
+    }
+    outcome.and(output.save())
+}
+
+fn follow_flags(arguments: &Arguments, node: &Node, output: &mut Output) -> Result<(), Failure> {
+    if let Some(topic) = &arguments.topic {
+        return consumers::read(node, topic, arguments.consumers.unwrap_or(1)).map(|read| read.tell(output));
+    }
+    let mut databases = [arguments.database()?];
+    if !arguments.no_write {
+        fill(arguments, node, &mut databases, output)?;
+    }
+    if let Some(count) = arguments.consumers.filter(|_| !is_interrupted()) {
+        consumers::read(node, &consumers::topic_of(&arguments.database), count)?.tell(output);
+    }
+    queries::after_load(arguments, &node.using(&arguments.database), &databases[0].loads[0], output)
+}
+
+fn fill(arguments: &Arguments, node: &Node, databases: &mut [Database], output: &mut Output) -> Result<(), Failure> {
+    if arguments.gzip && !databases.iter().flat_map(|database| &database.loads).all(|load| load.interface.is_http()) {
+        return Err("--gzip is for HTTP; write with --url, line-http or rest".into());
+    }
+    let mut all = Vec::new();
+    for database in databases {
+        if arguments.url.is_none() {
+            let precision = database::set_up(node, database)?;
+            let mut workloads = database.loads.iter_mut().flat_map(|load| &mut load.workloads);
+            workloads.try_for_each(|workload| workload.refine(precision))?;
+        }
+        let node = node.using(&database.name);
+        for load in &mut database.loads {
+            all.push(fill_tables(arguments, &node, load, output)?);
+            if is_interrupted() {
+                break;
+            }
+        }
+        if is_interrupted() {
+            break;
         }
     }
-    let topic = arguments.consumers.map(|_| consumers::create_topic(&mut node.connect()?, &arguments.database));
-    let topic = topic.transpose()?;
-    let report = write(&arguments, &workload, route)?;
-    println!("{report}");
-    let mut json = report.to_json();
-    if let Some((topic, count)) = topic.zip(arguments.consumers) {
-        let read = consumers::read(&node, &topic, count)?;
-        println!("{read}");
-        json["read"] = read.to_json();
+    let has_several = all.len() > 1;
+    let Some(total) = all.into_iter().reduce(Written::then) else { return Ok(()) };
+    if has_several {
+        output.say(format_args!("In all:\n{total}"));
     }
-    save(&arguments, &json)?;
-    if arguments.aggregates {
-        database::time_aggregates(&node, &workload)?;
+    if let Value::Object(figures) = total.to_json() {
+        output.figures.extend(figures);
     }
     Ok(())
 }
 
-fn save(arguments: &Arguments, figures: &serde_json::Value) -> Result<(), Failure> {
-    let Some(path) = &arguments.json else { return Ok(()) };
-    Ok(std::fs::write(path, format!("{figures:#}\n"))
-        .map_err(|fault| format!("cannot write {}: {fault}", path.display()))?)
-}
-
-fn settings(arguments: &Arguments) -> Settings {
-    let defaults = Settings::default();
-    // The node's password is never offered to a URL.
-    let stored_password = || std::env::var("TIDEMILL_PASSWORD").ok().filter(|_| arguments.url.is_none());
-    Settings {
-        host: arguments.host.clone(),
-        port: arguments.port,
-        user: arguments.user.clone().unwrap_or(defaults.user),
-        password: arguments.password.clone().or_else(stored_password).unwrap_or(defaults.password),
-        database: Some(arguments.database.clone()),
-        reply_timeout: Some(PATIENCE),
-        ..defaults
+fn fill_tables(arguments: &Arguments, node: &Node, load: &mut Load, output: &mut Output) -> Result<Written, Failure> {
+    let supertables = Vec::from_iter(load.workloads.iter().map(|workload| workload.supertable.clone()));
+    if arguments.file.is_some() {
+        output.say(format_args!("{}.{}:", node.database(), supertables.join(", ")));
     }
-}
-
-fn route<'a>(arguments: &Arguments, workload: &'a Workload, node: &Node) -> Result<Route<'a>, Failure> {
-    let Arguments { host, http_port, database, gzip, .. } = arguments;
-    let encoder = |syntax| TextEncoder::new(workload, syntax);
-    let http = |url, syntax| {
-        let mut headers = arguments.header.clone();
-        if arguments.url.is_none() || arguments.user.is_some() || arguments.password.is_some() {
-            let credentials = Credentials::new(&node.settings.user, &node.settings.password);
-            headers.push(("Authorization".to_owned(), format!("Basic {}", credentials.to_basic())));
-        }
-        Route::Http(
-            Endpoint { url, headers, trust: node.trust.clone(), gzip: *gzip, is_rest: syntax == Syntax::Sql },
-            encoder(syntax),
-        )
-    };
-    let scheme = if node.trust.is_some() { "https" } else { "http" };
-    let origin = if host.contains(':') {
-        format!("{scheme}://[{host}]:{http_port}")
-    } else {
-        format!("{scheme}://{host}:{http_port}")
-    };
-    Ok(match (&arguments.url, arguments.interface) {
-        (Some(url), _) if url.starts_with(&format!("{scheme}://")) => http(url.clone(), Syntax::Lines),
-        (Some(_), _) => return Err("--url must start with http://, or with https:// for TLS".into()),
-        (_, Interface::LineHttp) => http(format!("{origin}/influxdb/v1/write?db={database}"), Syntax::Lines),
-        (_, Interface::Rest) => http(format!("{origin}/rest/sql/{database}"), Syntax::Sql),
-        _ if *gzip => return Err("--gzip is for HTTP; add --url, -I line-http or -I rest".into()),
-        (_, Interface::Native) => Route::Columns(node.clone()),
-        (_, Interface::Sql) => Route::NativeSql(node.clone(), encoder(Syntax::Sql)),
-        (_, Interface::Line) => Route::NativeLines(node.clone(), encoder(Syntax::Lines)),
-    })
-}
-
-fn write(arguments: &Arguments, workload: &Workload, route: Route) -> Result<Report, Failure> {
-    let (tables, threads) = (u64::from(arguments.tables), arguments.threads.min(arguments.tables));
-    let progress = progress_bar(tables * u64::from(workload.rows_per_table));
-    let job = Job { arguments, workload, route, progress, failure: OnceLock::new() };
-    let first_table = |thread: u32| (tables * u64::from(thread) / u64::from(threads)) as u32;
-    let writers = (0..threads).map(|thread| Writer::connect(&job, first_table(thread)..first_table(thread + 1)));
-    let writers = writers.collect::<Result<Vec<_>, _>>()?;
-
-    let (started, processor_time_before) = (Instant::now(), report::processor_time());
-    let tally = std::thread::scope(|scope| {
-        let running: Vec<_> = writers.into_iter().map(|writer| scope.spawn(|| writer.run())).collect();
-        let tallies = running.into_iter().map(|thread| thread.join().expect("a writer panicked"));
-        tallies.fold(Tally::default(), Tally::merge)
-    });
-    let (elapsed, processor_time) = (started.elapsed(), report::processor_time() - processor_time_before);
-    job.progress.finish_and_clear();
-    match job.failure.get() {
-        Some(failure) => Err(format!("stopped after {} rows: {failure}", tally.rows).into()),
-        None => Ok(Report { tally, elapsed, threads, processor_time }),
+    let created = if arguments.url.is_none() { database::provide_tables(node, load)? } else { None };
+    if let Some((tables, elapsed)) = created {
+        output.say(format_args!("Created {tables} tables in {elapsed:.3?}"));
     }
-}
+    if arguments.consumers.is_some() {
+        consumers::create_topic(node)?;
+    }
+    let count = || arguments.verify.then(|| count::stored(node, load)).transpose();
+    let before = count()?;
+    let (written, beside) = load::write(arguments, node, load)?;
+    output.say(&written);
+    beside.iter().for_each(|timed| timed.tell("beside", output));
 
-/// It is drawn on standard error, and only if that is a terminal.
-fn progress_bar(rows: u64) -> ProgressBar {
-    let rate = |state: &ProgressState, out: &mut dyn std::fmt::Write| {
-        write!(out, "{:.0}", state.per_sec()).ok();
-    };
-    let style = ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} rows, {rate} rows/s, {eta} left");
-    ProgressBar::new(rows).with_style(style.expect("the template is valid").with_key("rate", rate))
+    let (counts, mut figures) = (before.zip(count()?), written.to_json());
+    figures["supertables"] = supertables.into();
+    if let Some((tables, elapsed)) = created {
+        figures["created"] = json!({ "tables": tables, "seconds": elapsed.as_secs_f64() });
+    }
+    if let Some((before, after)) = counts {
+        figures["counted"] = json!({ "before": before, "after": after });
+    }
+    output.list("loads", figures);
+    if let Some((before, after)) = counts {
+        output.say(count::judge(before, after, &written.tally)?);
+    }
+    Ok(written)
 }

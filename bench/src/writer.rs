@@ -1,169 +1,146 @@
-//! One writer thread: generate, encode, send, repeat.
+//! One writer thread: make a request, wait for its turn, send it, repeat.
 
-use std::ops::Range;
-use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use indicatif::ProgressBar;
-use tidemill_core::Precision;
-use tidemill_net::driver::Prepared;
-use tidemill_net::gzip::Deflater;
-use tidemill_net::native::Lines;
 
 use crate::Failure;
-use crate::arguments::{Arguments, Kind};
-use crate::encoder::{self, Keys, TextEncoder};
-use crate::generator::{Generator, Row};
+use crate::plan::Load;
 use crate::report::Tally;
-use crate::sink::{Endpoint, HttpSink, NativeSink, Node, PATIENCE, Setback};
-use crate::workload::Workload;
+use crate::requests::{Portion, Requests};
+use crate::sink::{PATIENCE, Payload, Setback, Sink};
+use crate::threads::{Team, is_interrupted};
 
-/// In what form rows go where.
-pub enum Route<'a> {
-    Columns(Node),
-    NativeSql(Node, TextEncoder<'a>),
-    NativeLines(Node, TextEncoder<'a>),
-    Http(Endpoint, TextEncoder<'a>),
-}
+/// What a prepared request is taken to cost beside its bytes.
+const REQUEST_OVERHEAD_BYTES: u64 = 256;
 
-/// What all writers share.
-pub struct Job<'a> {
-    pub arguments: &'a Arguments,
-    pub workload: &'a Workload,
-    pub route: Route<'a>,
+/// What all writers of a load share.
+pub struct Shared<'a> {
+    pub load: &'a Load,
+    pub team: Team,
     pub progress: ProgressBar,
-    /// The first writer that fails stops the others.
-    pub failure: OnceLock<Failure>,
+    pub duration: Option<Duration>,
+    /// How many have had no request accepted yet.
+    pub unanswered_writers: AtomicUsize,
 }
 
-/// A [`Route`] with one writer's connection and keys.
-enum Channel<'a> {
-    Columns(NativeSink),
-    NativeSql(NativeSink, Text<'a>),
-    NativeLines(NativeSink, Text<'a>),
-    Http(HttpSink, Text<'a>),
-}
-
-struct Text<'a> {
-    encoder: &'a TextEncoder<'a>,
-    keys: Keys,
-    buffer: Vec<u8>,
-}
-
-impl Text<'_> {
-    fn encode(&mut self, rows: &mut [Row]) -> &mut Vec<u8> {
-        self.buffer.clear();
-        self.encoder.encode(rows, &self.keys, &mut self.buffer);
-        &mut self.buffer
-    }
-
-    /// As [`Text::encode`], giving the buffer away.
-    fn take(&mut self, rows: &mut [Row]) -> Vec<u8> {
-        let next = Vec::with_capacity(self.encode(rows).capacity());
-        std::mem::replace(&mut self.buffer, next)
-    }
+/// A writer's part of a fixed rate.
+#[derive(Clone, Copy)]
+pub struct Schedule {
+    pub rows_per_second: f64,
+    /// How far into the first request's period it starts, from 0 to 1, so that writers do not send in step.
+    pub phase: f64,
 }
 
 pub struct Writer<'a> {
-    job: &'a Job<'a>,
-    generator: Generator<'a>,
-    request_rows: usize,
-    channel: Channel<'a>,
+    requests: Requests<'a>,
+    prepared: Vec<(Portion, Payload<'static>)>,
+    sender: Sender<'a>,
+}
+
+struct Sender<'a> {
+    shared: &'a Shared<'a>,
+    sink: Sink<'a>,
+    schedule: Option<Schedule>,
+    first_request_rows: Option<u64>,
     tally: Tally,
 }
 
 impl<'a> Writer<'a> {
-    pub fn connect(job: &'a Job<'a>, tables: Range<u32>) -> Result<Self, Failure> {
-        let text = |encoder: &'a TextEncoder| Text { encoder, keys: encoder.keys(tables.clone()), buffer: Vec::new() };
-        let connect = |node: &Node| NativeSink::connect(node.clone());
-        let channel = match &job.route {
-            Route::Columns(node) => Channel::Columns(connect(node)?),
-            Route::NativeSql(node, encoder) => Channel::NativeSql(connect(node)?, text(encoder)),
-            Route::NativeLines(node, encoder) => Channel::NativeLines(connect(node)?, text(encoder)),
-            Route::Http(endpoint, encoder) => Channel::Http(HttpSink::new(endpoint.clone()), text(encoder)),
-        };
-        let (request_rows, interlace) = match job.workload.kind {
-            Kind::Meters => (30_000, 0),
-            Kind::CpuOnly => (10_000, 1),
-        };
-        let generator = Generator::new(job.workload, tables, job.arguments.interlace.unwrap_or(interlace));
-        let request_rows = job.arguments.request_rows.unwrap_or(request_rows) as usize;
-        Ok(Self { job, generator, request_rows, channel, tally: Tally::default() })
+    pub fn new(shared: &'a Shared<'a>, requests: Requests<'a>, sink: Sink<'a>, schedule: Option<Schedule>) -> Self {
+        let sender = Sender { shared, sink, schedule, first_request_rows: None, tally: Tally::default() };
+        Self { requests, prepared: Vec::new(), sender }
     }
 
-    pub fn run(mut self) -> Tally {
-        let (mut rows, pause) =
-            (Vec::with_capacity(self.request_rows), Duration::from_millis(self.job.arguments.interval));
-        while !self.generator.is_finished() && self.job.failure.get().is_none() {
-            let round_ended = self.generator.fill(&mut rows, self.request_rows);
-            let (finished, pausing) = (self.generator.is_finished(), round_ended && !pause.is_zero());
-            if (rows.len() == self.request_rows || finished || pausing) && !rows.is_empty() {
-                if let Err(failure) = self.send(&mut rows) {
-                    self.job.failure.set(failure).ok();
-                    break;
-                }
-                self.tally.rows += rows.len() as u64;
-                self.job.progress.inc(rows.len() as u64);
-                rows.clear();
+    /// Builds all requests, and adds their size to `used`.
+    pub fn prepare(&mut self, team: &Team, used: &AtomicU64, bytes_max: u64) -> Result<(), Failure> {
+        while !team.is_stopping()
+            && let Some(portion) = self.requests.advance()
+        {
+            let payload = self.requests.build()?;
+            let bytes = payload.size_bytes() as u64 + REQUEST_OVERHEAD_BYTES;
+            if used.fetch_add(bytes, Ordering::Relaxed) + bytes > bytes_max {
+                let limit = indicatif::BinaryBytes(bytes_max);
+                return Err(format!("the requests take more than {limit}; raise --prepare=SIZE, or write fewer").into());
             }
-            if pausing && !finished {
-                std::thread::sleep(pause);
+            self.prepared.push((portion, payload));
+        }
+        Ok(())
+    }
+
+    pub fn run(&mut self) -> Result<(), Failure> {
+        // They are only borrowed, because freeing them would count.
+        for (portion, payload) in &self.prepared {
+            if !self.sender.send(*portion, payload)? {
+                return Ok(());
             }
         }
-        self.tally
+        while let Some(portion) = self.requests.advance() {
+            let streamed = self.requests.stream().map(|stream| self.sender.send(portion, &stream));
+            if !streamed.unwrap_or_else(|| self.sender.send(portion, &self.requests.build()?))? {
+                break;
+            }
+        }
+        Ok(())
     }
 
-    fn send(&mut self, rows: &mut [Row]) -> Result<(), Failure> {
-        let Self { job, channel, tally, .. } = self;
-        let (sink, request) = match channel {
-            Channel::Http(sink, text) if sink.endpoint().gzip => {
-                let body = Deflater::default().finish(text.encode(rows));
-                return job.persist(tally, || sink.send(body.len(), &body[..]).map(|()| body.len()));
-            }
-            Channel::Http(sink, text) if sink.endpoint().is_rest => {
-                let body = text.encode(rows);
-                return job.persist(tally, || sink.send(body.len(), &body[..]).map(|()| body.len()));
-            }
-            Channel::Http(sink, text) => {
-                return job.persist(tally, || {
-                    let (length, lines) = text.encoder.stream_lines(rows, &text.keys);
-                    sink.send(length, lines).map(|()| length)
-                });
-            }
-            Channel::Columns(sink) => (sink, Prepared::insert(encoder::columns(job.workload, rows))?),
-            Channel::NativeSql(sink, text) => (sink, Prepared::sql(String::from_utf8(text.take(rows))?)?),
-            Channel::NativeLines(sink, text) => {
-                let (database, text) = (job.arguments.database.clone(), text.take(rows));
-                let lines = Lines { database, precision: Precision::Nanos, ttl_days: 0, table_name_key: None, text };
-                (sink, Prepared::lines(lines)?)
-            }
-        };
-        job.persist(tally, || sink.send(&request).map(|()| request.size_bytes()))
+    pub fn into_tally(self) -> Tally {
+        self.sender.tally
     }
 }
 
-impl Job<'_> {
-    /// Sends a request until it is accepted, when `send` gives its size. Its latency includes every wait, as its
-    /// sender would feel it.
-    fn persist(&self, tally: &mut Tally, mut send: impl FnMut() -> Result<usize, Setback>) -> Result<(), Failure> {
-        let (started, mut failures) = (Instant::now(), 0);
-        while let Err(setback) = send().map(|bytes| tally.record(bytes, started.elapsed())) {
-            let pause = match setback {
-                Setback::Busy(pause, _) if started.elapsed().saturating_add(pause) < PATIENCE => pause,
+impl Sender<'_> {
+    /// Returns whether to go on.
+    fn send(&mut self, portion: Portion, payload: &Payload) -> Result<bool, Failure> {
+        let Shared { load, team, progress, duration, unanswered_writers } = self.shared;
+        if portion.follows_pause {
+            team.sleep(load.pause);
+        }
+        let period_rows = *self.first_request_rows.get_or_insert(portion.rows) as f64;
+        let due = self.schedule.map(|Schedule { rows_per_second, phase }| {
+            let rows_before = (self.tally.rows + self.tally.failed_rows) as f64 + phase * period_rows;
+            Duration::try_from_secs_f64(rows_before / rows_per_second).unwrap_or(Duration::MAX)
+        });
+        let Some(turn) = team.await_turn(due, *duration) else { return Ok(false) };
+        let sent = Instant::now();
+        match self.persist(payload) {
+            Ok(()) => {
+                if self.tally.rows == 0 {
+                    unanswered_writers.fetch_sub(1, Ordering::Relaxed);
+                }
+                let latency = team.started().elapsed().saturating_sub(turn);
+                self.tally.record(portion.rows, payload.size_bytes(), latency, sent.elapsed());
+            }
+            Err(failure) if load.survives_failures || is_interrupted() => {
+                self.tally.failed_rows += portion.rows;
+                self.tally.first_failure.get_or_insert_with(|| failure.to_string());
+            }
+            Err(failure) => return Err(failure),
+        }
+        progress.inc(portion.rows);
+        Ok(true)
+    }
+
+    /// Sends a request until it is accepted.
+    fn persist(&mut self, payload: &Payload) -> Result<(), Failure> {
+        let (Shared { load, team, .. }, started, mut failures) = (self.shared, Instant::now(), 0);
+        while let Err(setback) = self.sink.send(payload) {
+            let pause = match &setback {
+                Setback::Busy(pause, _) if started.elapsed().saturating_add(*pause) < PATIENCE => *pause,
                 Setback::Busy(_, cause) => {
                     return Err(format!("the server is busy for over {PATIENCE:?}: {cause}").into());
                 }
-                Setback::Failed(cause) if failures == self.arguments.retries => return Err(cause.into()),
+                Setback::Failed(_) if failures == load.retries => return Err(setback.into_failure()),
                 Setback::Failed(_) => {
                     failures += 1;
-                    Duration::from_millis(self.arguments.retry_pause)
+                    load.retry_pause
                 }
             };
-            if self.failure.get().is_some() {
-                return Err("another writer has failed".into());
+            if !team.sleep(pause) {
+                return Err(setback.into_failure());
             }
-            tally.retries += 1;
-            std::thread::sleep(pause);
+            self.tally.retries += 1;
         }
         Ok(())
     }

@@ -103,7 +103,7 @@ pub fn explain(fault: io::Error) -> io::Error {
 }
 
 /// A blocking connection, encrypted or not. Writes need a flush to leave.
-pub(crate) enum Stream {
+pub enum Stream {
     Plain(TcpStream),
     Encrypted(Box<StreamOwned<ClientConnection, TcpStream>>),
 }
