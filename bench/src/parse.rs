@@ -47,7 +47,7 @@ pub fn instant(text: &str, precision: Precision) -> Parsed<i64> {
             };
             jiff::Timestamp::now().as_nanosecond() + i128::from(shift_ms) * 1_000_000
         } else {
-            let local = || TimeZone::system().to_timestamp(text.parse::<DateTime>().ok()?).ok();
+            let local = || TimeZone::system().to_timestamp(text.replace('/', "-").parse::<DateTime>().ok()?).ok();
             text.parse::<jiff::Timestamp>().ok().or_else(local)?.as_nanosecond()
         };
         nanos.div_euclid(precision.nanos_per_tick().into()).try_into().ok()

@@ -166,7 +166,7 @@ fn tables(common: Common, section: &mut Section, interface: Interface) -> Result
     let is_smart = common.on_failure == OnFailure::CreateTables;
     if exist && !is_smart && !section.keys().iter().any(|key| key == "childtable_from" || key == "childtable_to") {
         let offset = section.number("childtable_offset", 0..=u32::MAX)?.unwrap_or(0);
-        let limit = section.number("childtable_limit", -1..=i32::MAX)?.and_then(|limit| limit.try_into().ok());
+        let limit = section.number("childtable_limit", i32::MIN..=i32::MAX)?.and_then(|limit| limit.try_into().ok());
         return Ok((0..0, Creation::Listed { offset, limit }));
     }
     let count = section.number("childtable_count", 0..=u32::MAX)?.unwrap_or(10);

@@ -129,7 +129,7 @@ fn surveyed<'a>(records: &Records<'a>) -> impl Iterator<Item = (usize, Vec<Cell<
     std::iter::from_fn(next).take(SURVEYED_ROWS)
 }
 
-/// Cut so that most rows have `width` cells, or else more than that.
+/// Cut so that most rows have `width` cells, or else into the most cells.
 fn records(text: &str, width: usize) -> Records<'_> {
     let starts = || text.split(['\n', '\t', ';', '|', ',']).take(SURVEYED_ROWS * width).map(str::trim_start);
     let has_quotes = |quote| starts().any(|cell| cell.starts_with(quote));
@@ -137,12 +137,15 @@ fn records(text: &str, width: usize) -> Records<'_> {
     let quote = if has_quotes('\'') && !has_quotes('"') { b'\'' } else { b'"' };
     let start = if text.starts_with("sep=") { text.find('\n').unwrap_or(text.len()) } else { 0 };
     let fit = |records: &Records| {
-        let wide = surveyed(records).filter(|(_, cells)| cells.len() >= width);
-        // One column fits any separator that the file lacks, so padding must count for more.
-        wide.fold((0, 0, 0), |(exact, padded, all), (_, cells)| {
-            let is_exact = filled(&cells) <= width;
-            (exact + usize::from(is_exact), padded + usize::from(is_exact && cells.len() > width), all + 1)
-        })
+        let (mut exact, mut padded, mut all_cells) = (0, 0, 0);
+        for (_, cells) in surveyed(records) {
+            let is_exact = (filled(&cells)..=cells.len()).contains(&width);
+            exact += usize::from(is_exact);
+            // One column fits any separator that the file lacks, so padding must count for more.
+            padded += usize::from(is_exact && cells.len() > width);
+            all_cells += cells.len();
+        }
+        (exact, padded, all_cells)
     };
     let candidates = SEPARATORS.map(|separator| Records::new(text, start, separator, quote));
     candidates.into_iter().max_by_key(fit).expect("there are separators")

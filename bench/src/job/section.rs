@@ -95,7 +95,6 @@ impl Section {
         T: FromStr + PartialOrd + Display,
     {
         self.parsed(key, |text| {
-            // JSON may spell a whole number as 1e6 or 10.0.
             let number = text.parse().ok().or_else(|| text.parse::<f64>().ok()?.to_string().parse().ok());
             let remedy = || format!("give a whole number from {} to {}", range.start(), range.end());
             number.filter(|number| range.contains(number)).ok_or_else(remedy)
@@ -163,6 +162,8 @@ fn scalar(value: &Value) -> Option<String> {
     match value {
         Value::Null => Some(String::new()),
         Value::String(text) => Some(text.clone()),
+        // JSON may spell a whole number as 1e6 or 10.0.
+        Value::Number(number) if number.is_f64() => number.as_f64().map(|number| number.to_string()),
         Value::Bool(_) | Value::Number(_) => Some(value.to_string()),
         Value::Array(_) | Value::Object(_) => None,
     }

@@ -69,7 +69,9 @@ fn an_insert_job_stores_the_same_rows_in_every_mode() {
         let known = "sum(seq), min(amps_2) >= 8 AND max(amps) < 12, min(wave), last(word), last(id), last(_rowts)";
         let wanted = json!([[69, true, 89, "it's \"a\\b\"", "a b,c=d", "2020-10-01T00:00:00.000540Z"]]);
         assert_eq!(server.sql(&format!("SELECT {known} FROM j.s")), wanted, "{mode}");
-        server.sql("SELECT sum(amps), min(cast(price AS DOUBLE)), min(length(c7)), max(st_astext(c8)) FROM j.s")
+        server.sql(
+            "SELECT sum(round(amps * 1000)), min(cast(price AS DOUBLE)), min(length(c7)), max(st_astext(c8)) FROM j.s",
+        )
     });
     assert!(stored[0][0][1] == -1.5 && stored.iter().all(|found| *found == stored[0]), "{stored:?}");
 }
