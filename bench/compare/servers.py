@@ -82,7 +82,7 @@ class Server(ABC):
     def __enter__(self) -> Self:
         log = self.folder / "log"
         with log.open("wb") as file:
-            command = [self.binary, *self.flags()]
+            command = [str(self.binary), *self.flags()]
             self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=file, stderr=file)
         try:
             deadline = time.monotonic() + PATIENCE_SECONDS
@@ -261,7 +261,9 @@ class InfluxDB(Server):
         time.sleep(2 * self.COLD_SECONDS + 2)
 
     def count_rows(self) -> int:
-        return sum(series["values"][0][1] for series in self.query("SELECT count(usage_user) FROM cpu").get("series", []))
+        return sum(
+            series["values"][0][1] for series in self.query("SELECT count(usage_user) FROM cpu").get("series", [])
+        )
 
 
 SERVERS: dict[str, type[Server]] = {server.name: server for server in (Tidemill, VictoriaMetrics, InfluxDB)}

@@ -70,7 +70,7 @@ impl Node {
 
     pub fn endpoint(&self, url: String) -> Endpoint {
         let (headers, trust) = (self.headers.clone(), self.trust.clone());
-        Endpoint { url, content_type: "text/plain; charset=utf-8", headers, trust, gzip: false }
+        Endpoint { url, content_type: "text/plain; charset=utf-8", headers, trust, gzip: false, is_light: false }
     }
 
     pub fn rest_endpoint(&self) -> Endpoint {

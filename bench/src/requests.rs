@@ -27,6 +27,7 @@ use crate::workload::Workload;
 const INTERLACED_TABLES_MAX: u32 = 1 << 20;
 /// About the size of a writer's wave where each table has only one turn, so that the size changes no order.
 const SINGLE_TURN_TABLES: u32 = 1 << 14;
+const LIGHT_REQUEST_ROWS: u32 = 32;
 
 /// In what form a workload's rows go where.
 pub struct Route<'a> {
@@ -41,12 +42,13 @@ pub struct Route<'a> {
 impl<'a> Route<'a> {
     pub fn new(arguments: &Arguments, node: &Node, load: &'a Load, workload: &'a Workload) -> Self {
         let (database, gzip, creates) = (node.database().to_owned(), arguments.gzip, load.creates_tables());
+        let is_light = load.request_rows <= LIGHT_REQUEST_ROWS;
         let target = match load.interface {
             Interface::Native | Interface::Sql | Interface::Line => Target::Native(node.clone()),
-            Interface::Rest => Target::Http(Endpoint { gzip, ..node.rest_endpoint() }),
+            Interface::Rest => Target::Http(Endpoint { gzip, is_light, ..node.rest_endpoint() }),
             Interface::LineHttp => {
                 let own = || format!("{}/influxdb/v1/write?db={database}", node.origin());
-                Target::Http(Endpoint { gzip, ..node.endpoint(arguments.url.clone().unwrap_or_else(own)) })
+                Target::Http(Endpoint { gzip, is_light, ..node.endpoint(arguments.url.clone().unwrap_or_else(own)) })
             }
             Interface::Stmt2Ws => Target::WebSocket(node.clone(), Some(columns::statement(workload, creates))),
             Interface::SqlWs | Interface::LineWs => Target::WebSocket(node.clone(), None),

@@ -1,19 +1,23 @@
 //! One writer thread: make a request, wait for its turn, send it, repeat.
 
+use std::sync::Once;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use indicatif::ProgressBar;
 
-use crate::Failure;
 use crate::plan::Load;
 use crate::report::Tally;
 use crate::requests::{Portion, Requests};
 use crate::sink::{PATIENCE, Payload, Setback, Sink};
 use crate::threads::{Team, is_interrupted};
+use crate::{Failure, warn};
 
 /// What a prepared request is taken to cost beside its bytes.
 const REQUEST_OVERHEAD_BYTES: u64 = 256;
+/// After this, the user is told once why nothing moves.
+const SILENT_WAIT_MAX: Duration = Duration::from_secs(10);
+static LONG_WAIT_TOLD: Once = Once::new();
 
 /// What all writers of a load share.
 pub struct Shared<'a> {
@@ -124,7 +128,7 @@ impl Sender<'_> {
 
     /// Sends a request until it is accepted.
     fn persist(&mut self, payload: &Payload) -> Result<(), Failure> {
-        let (Shared { load, team, .. }, started, mut failures) = (self.shared, Instant::now(), 0);
+        let (Shared { load, team, progress, .. }, started, mut failures) = (self.shared, Instant::now(), 0);
         while let Err(setback) = self.sink.send(payload) {
             let pause = match &setback {
                 Setback::Busy(pause, _) if started.elapsed().saturating_add(*pause) < PATIENCE => *pause,
@@ -137,6 +141,10 @@ impl Sender<'_> {
                     load.retry_pause
                 }
             };
+            if started.elapsed() > SILENT_WAIT_MAX {
+                let (Setback::Busy(_, cause) | Setback::Failed(cause)) = &setback;
+                LONG_WAIT_TOLD.call_once(|| progress.suspend(|| warn(format!("a request is still put off: {cause}"))));
+            }
             if !team.sleep(pause) {
                 return Err(setback.into_failure());
             }

@@ -90,7 +90,7 @@ impl<'a> TextEncoder<'a> {
             if self.syntax == Syntax::Lines {
                 return self.series(table);
             }
-            let using = self.creates.then(|| tag_list(workload, table)).unwrap_or_default();
+            let using = if self.creates { tag_list(workload, table) } else { String::new() };
             format!(" {}{using}{columns} VALUES", quoted(&workload.table_name(table))).into_bytes()
         };
         Keys { first_table: tables.start, texts: tables.map(key).collect() }

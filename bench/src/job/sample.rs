@@ -92,6 +92,10 @@ impl<'a> Files<'a> {
             if cells != header {
                 add_row().map_err(|error| rows.locate(offset, error))?;
             }
+            // Such as a row of dashes for the units. It is as empty as one without cells.
+            if fields.len() > 1 && all.iter().all(|values| values.last() == Some(&Value::Null)) {
+                all.iter_mut().for_each(|values| drop(values.pop()));
+            }
             if all[0].len() * fields.len() > CELLS_MAX {
                 bail!(OUT_OF_RANGE, "it has more than {CELLS_MAX} values; shorten it");
             }

@@ -12,6 +12,7 @@ use ureq::tls::{Certificate, TlsConfig};
 use super::{BUSY_PAUSE, PATIENCE, Setback};
 
 const REPLY_BYTES_MAX: u64 = 1 << 30;
+const LIGHT_BUFFER_BYTES: usize = 16 << 10;
 
 #[derive(Clone)]
 pub struct Endpoint {
@@ -20,6 +21,8 @@ pub struct Endpoint {
     pub headers: Vec<(String, String)>,
     pub trust: Option<Trust>,
     pub gzip: bool,
+    /// Whether requests and replies are small, so that a thousand connections need not hold large buffers.
+    pub is_light: bool,
 }
 
 pub struct HttpSink {
@@ -30,7 +33,10 @@ pub struct HttpSink {
 impl HttpSink {
     pub fn new(endpoint: Endpoint) -> Self {
         // A proxy or a redirect would be measured along with the server, and would be shown the credentials.
-        let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).max_redirects(0);
+        let mut config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).max_redirects(0);
+        if endpoint.is_light {
+            config = config.input_buffer_size(LIGHT_BUFFER_BYTES).output_buffer_size(LIGHT_BUFFER_BYTES);
+        }
         let authorities = endpoint.trust.iter().flat_map(Trust::authorities);
         let roots = authorities.map(|authority| Certificate::from_der(authority).to_owned());
         let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(tls::provider()).root_certs(roots.into());

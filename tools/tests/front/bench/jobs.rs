@@ -111,7 +111,7 @@ fn samples_give_the_same_rows_however_they_are_saved() {
     let forms = [
         ("1.5,'a, é'\n,b\n1000,NULL\n".into(), "7\n8\n".into()),
         ("\u{FEFF}Note,x,Heat\r\n\"a, é\",1,1.5\r\n\r\nb,1,\r\n,1,1000\r\n,,".into(), "Bay\r\n7\r\n8".into()),
-        ("Export\n\nWärme;Text\n1,5;a, é\n;b\n1.000;\n".into(), "My tags\nbay\n7\n\n8\n".into()),
+        ("Export\n\nWärme;Text\n-;\n1,5;a, é\n;b\n1.000;\n".into(), "My tags\nbay\n7\n\n8\n".into()),
         (utf16("1.5\ta, é\r\nNULL\tb\r\n1e3\t\r\n"), utf16("7\r\n8\r\n")),
     ];
     for (rows, tags) in forms as [(Vec<u8>, Vec<u8>); 4] {
