@@ -138,7 +138,8 @@ pub struct Arguments {
     #[arg(long, group = "peer", value_name = "URL", conflicts_with_all = NOT_WITH_A_URL)]
     pub(crate) influxql_url: Option<String>,
     /// Send the queries to this URL as VictoriaMetrics's PromQL, such as http://127.0.0.1:8428/api/v1/query_range.
-    #[arg(long, group = "peer", value_name = "URL", conflicts_with = "influxql_url", conflicts_with_all = NOT_WITH_A_URL)]
+    #[arg(long, group = "peer", value_name = "URL")]
+    #[arg(conflicts_with = "influxql_url", conflicts_with_all = NOT_WITH_A_URL)]
     pub(crate) promql_url: Option<String>,
     /// A header for those URLs, such as "Authorization: Token abc". May be repeated.
     #[arg(long, requires = "peer", value_parser = header, value_name = "NAME: VALUE")]
@@ -154,7 +155,8 @@ pub struct Arguments {
     #[arg(short = 'y', long, alias = "answer-yes")]
     pub(crate) yes: bool,
     /// Only insert: drop and create nothing.
-    #[arg(short = 'U', long, alias = "supplement-insert", conflicts_with_all = ["vgroups", "replica", "database_options"])]
+    #[arg(short = 'U', long, alias = "supplement-insert")]
+    #[arg(conflicts_with_all = ["vgroups", "replica", "database_options"])]
     pub(crate) insert_only: bool,
     /// The database's VGROUPS. By default the server's choice.
     #[arg(short, long)]
@@ -200,7 +202,8 @@ pub struct Arguments {
     #[arg(short = 'S', long, alias = "time-step", value_parser = duration_ms)]
     pub(crate) step: Option<i64>,
     /// Column types in place of the meters' own, such as INT,DOUBLE,NCHAR(8).
-    #[arg(short = 'b', long, alias = "data-type", value_delimiter = ',', value_parser = data_type, value_name = "TYPES")]
+    #[arg(short = 'b', long, alias = "data-type", value_delimiter = ',')]
+    #[arg(value_parser = data_type, value_name = "TYPES")]
     pub(crate) column_types: Vec<DataType>,
     /// The number of columns beside the timestamp. Those without a type are INT.
     #[arg(short = 'l', long, value_parser = value_parser!(u32).range(1..COLUMNS_MAX as i64))]
@@ -212,7 +215,8 @@ pub struct Arguments {
     #[arg(short = 'M', long)]
     pub(crate) random: bool,
     /// How many values are drawn for each column, for its rows to pick from. [default: 10000]
-    #[arg(short = 'F', long, alias = "prepared_rand", value_parser = value_parser!(u32).range(1..), value_name = "COUNT")]
+    #[arg(short = 'F', long, alias = "prepared_rand")]
+    #[arg(value_parser = value_parser!(u32).range(1..), value_name = "COUNT")]
     pub(crate) pool_values: Option<u32>,
     /// Fill the strings of -b and -A with Chinese characters.
     #[arg(short = 'C', long)]
@@ -221,7 +225,8 @@ pub struct Arguments {
     #[arg(short = 'A', long, alias = "tag-type", value_delimiter = ',', value_parser = data_type, value_name = "TYPES")]
     pub(crate) tag_types: Vec<DataType>,
     /// The length of string types that name none.
-    #[arg(short, long, alias = "binwidth", default_value_t = 64, value_parser = value_parser!(u32).range(1..=COLUMN_LENGTH_MAX.into()))]
+    #[arg(short, long, alias = "binwidth", default_value_t = 64)]
+    #[arg(value_parser = value_parser!(u32).range(1..=COLUMN_LENGTH_MAX.into()))]
     pub(crate) width: u32,
     /// The percentage of rows that arrive late. [default: 0; 30 for iot]
     #[arg(short = 'O', long, value_parser = value_parser!(u8).range(..=50))]
@@ -237,7 +242,8 @@ pub struct Arguments {
     #[arg(short = 'T', long, value_parser = value_parser!(u32).range(1..=THREADS_MAX.into()))]
     pub(crate) threads: Option<u32>,
     /// Rows per request. [default: 30000; 10000 for TSBS]
-    #[arg(short = 'r', long, alias = "rec-per-req", value_parser = value_parser!(u32).range(1..=REQUEST_ROWS_MAX.into()))]
+    #[arg(short = 'r', long, alias = "rec-per-req")]
+    #[arg(value_parser = value_parser!(u32).range(1..=REQUEST_ROWS_MAX.into()))]
     pub(crate) request_rows: Option<u32>,
     /// Rows per table per round; 0 fills one table at a time. [default: 0; 1 for TSBS]
     #[arg(short = 'B', long, alias = "interlace-rows")]
@@ -265,7 +271,8 @@ pub struct Arguments {
     #[arg(long)]
     pub(crate) verify: bool,
 
-    /// Afterwards, time `all` of the workload's queries, those named with commas between, or a statement. May be repeated.
+    /// Afterwards, time `all` of the workload's queries, those named with commas between, or a statement. May be
+    /// repeated.
     #[arg(short, long, value_name = "NAMES|SQL")]
     pub(crate) query: Vec<String>,
     /// Run these queries, one after another, for as long as the writing lasts.
@@ -275,7 +282,8 @@ pub struct Arguments {
     #[arg(long, value_parser = value_parser!(u32).range(1..), value_name = "COUNT")]
     pub(crate) query_times: Option<u32>,
     /// The connections that share those runs.
-    #[arg(long, default_value_t = 1, requires = "query", value_parser = value_parser!(u32).range(1..=THREADS_MAX.into()))]
+    #[arg(long, default_value_t = 1, requires = "query")]
+    #[arg(value_parser = value_parser!(u32).range(1..=THREADS_MAX.into()))]
     pub(crate) query_threads: u32,
     /// Start this many queries a second, and count each one's latency from when it was due.
     #[arg(long, value_parser = parse::rate, value_name = "QUERIES")]
@@ -291,7 +299,8 @@ pub struct Arguments {
     #[arg(long, value_parser = value_parser!(u32).range(1..=THREADS_MAX.into()))]
     pub(crate) consumers: Option<u32>,
     /// Write nothing, and time the consumers on this topic.
-    #[arg(long, conflicts_with_all = ["aggregates", "query"], conflicts_with_all = ONLY_FOR_WRITING, value_parser = name)]
+    #[arg(long)]
+    #[arg(conflicts_with_all = ["aggregates", "query"], conflicts_with_all = ONLY_FOR_WRITING, value_parser = name)]
     pub(crate) topic: Option<String>,
     /// Time a few aggregate queries afterwards.
     #[arg(short = 'x', long, alias = "aggr-func")]
@@ -310,6 +319,11 @@ pub struct Arguments {
 impl Arguments {
     pub(crate) fn urls(&self) -> impl Iterator<Item = &String> {
         [&self.url, &self.influxql_url, &self.promql_url].into_iter().flatten()
+    }
+
+    /// Only inserting over HTTP needs no other port, and lets lines create their database.
+    pub(crate) fn uses_native_port(&self) -> bool {
+        self.url.is_none() && (!self.insert_only || !self.interface.is_http() || self.verify)
     }
 
     /// Whether another database is measured.

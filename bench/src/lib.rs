@@ -79,7 +79,7 @@ fn fill(arguments: &Arguments, node: &Node, databases: &mut [Database], output: 
     }
     let mut all = Vec::new();
     for database in databases {
-        if arguments.url.is_none() {
+        if arguments.uses_native_port() {
             let precision = database::set_up(node, database)?;
             let mut workloads = database.loads.iter_mut().flat_map(|load| &mut load.workloads);
             workloads.try_for_each(|workload| workload.refine(precision))?;
@@ -111,7 +111,7 @@ fn fill_tables(arguments: &Arguments, node: &Node, load: &mut Load, output: &mut
     if arguments.file.is_some() {
         output.say(format_args!("{}.{}:", node.database(), supertables.join(", ")));
     }
-    let created = if arguments.url.is_none() { database::provide_tables(node, load)? } else { None };
+    let created = if arguments.uses_native_port() { database::provide_tables(node, load)? } else { None };
     if let Some((tables, elapsed)) = created {
         output.say(format_args!("Created {tables} tables in {elapsed:.3?}"));
     }

@@ -31,7 +31,7 @@ fn every_client_of_ours_works_over_tls() {
     };
     let trust = Trust::file(&authority).unwrap();
     let mut client = Client::connect_with(&settings(&server, "root", "taosdata"), Some(&trust)).unwrap();
-    for interface in ["native", "rest", "line-http"] {
+    for interface in ["native", "rest", "line-http", "stmt2-ws"] {
         let sizes = ["-I", interface, "-t", "4", "-n", "2500", "-y", "--http-port", &server.http_port().to_string()];
         let (wrote, output) = run(command("bench").args(sizes));
         assert!(wrote, "{output}");

@@ -189,7 +189,7 @@ fn query_and_subscribe_jobs_read_what_was_written() {
         let job = json!({
             "filetype": "query", "databases": "j", "query_times": 2, "query_mode": mode,
             "specified_table_query": { "concurrent": 3, "mixed_query": is_mixed, "sqls": sqls },
-            "super_table_query": { "stblname": "s", "threads": 2, "sqls": [{ "sql": "SELECT * FROM xxxx WHERE bay = 1" }] },
+            "super_table_query": { "stblname": "s", "threads": 2, "sqls": { "sql": "SELECT * FROM xxxx WHERE bay=1" } },
         });
         let queries = &figures(&server, &mut run(&server, &job, ""))["queries"];
         assert_eq!(

@@ -103,6 +103,8 @@ fn flags_shape_the_data_and_the_report() {
     assert_contains(&finished(&mut bench_on(&server, &flags)).2, "give -y to drop it");
     succeed(&mut bench_on(&server, &format!("{} -U", flags.replace("2020", "2021"))));
     assert_eq!(server.count("SELECT count(*) FROM own.meters"), 300);
+    succeed(&mut bench(&format!("--http-port {} -U -d fresh -t 1 -n 2 -I line-http", server.http_port())));
+    assert_eq!(server.count("SELECT count(*) FROM fresh.meters"), 2);
     for interface in ["native", "rest", "stmt2-ws"] {
         let (status, _, errors) = finished(&mut bench_on(&server, &format!("-d own -m absent -t 1 -U -I {interface}")));
         assert_eq!(status, 1);
