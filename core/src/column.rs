@@ -330,6 +330,13 @@ impl Batch {
         self.columns.iter().map(|column| column.value(row)).collect()
     }
 
+    /// Makes room for so many more rows, but for the bytes of their strings.
+    pub fn reserve(&mut self, rows: usize) {
+        for column in &mut self.columns {
+            by_width!(&mut column.values, |vector, _| vector.reserve(rows), |strings| strings.ends.reserve(rows));
+        }
+    }
+
     pub fn push_row(&mut self, row: &[Value]) {
         assert_eq!(row.len(), self.columns.len(), "a row does not fit its batch");
         self.columns.iter_mut().zip(row).for_each(|(column, value)| column.push(value));

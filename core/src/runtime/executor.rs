@@ -18,8 +18,6 @@ const STACK_BYTES: usize = 16 << 20;
 /// As good as never: [`Slicer`] does the preempting.
 const PREEMPT_TIMER: Duration = Duration::from_secs(24 * 60 * 60);
 
-/// Going to sleep interrupts every other busy core, and waking takes as long again. Most replies come sooner.
-const SPIN_BEFORE_SLEEP: Duration = Duration::from_micros(100);
 
 /// The kinds of work that share a core.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -112,7 +110,6 @@ pub fn start_core<T: Send + 'static>(
         let executor = LocalExecutorBuilder::new(cpu.map_or(Placement::Unbound, Placement::Fixed))
             .io_memory(RING_BUFFER_BYTES)
             .preempt_timer(PREEMPT_TIMER)
-            .spin_before_park(SPIN_BEFORE_SLEEP)
             .make()?;
         executor.run(async {
             let _slicer = Slicer::start().await?;

@@ -1,5 +1,6 @@
 //! Collects rows for one vgroup as they are parsed, and seals them into a frame.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::{Packed, Run, Section, SectionColumn};
@@ -169,19 +170,28 @@ impl SectionBuilder {
         self.timestamps.push(timestamp);
     }
 
+    /// Adds whole rows of one table by column, to which no `set` may add.
+    pub fn push_run<'a>(&mut self, table: TableSlot, timestamps: &[i64], columns: impl Iterator<Item = (ColumnSlot, &'a [u64])>) {
+        if !self.staged.is_empty() {
+            self.unstage();
+        }
+        let rows = self.rows() as u32..(self.rows() + timestamps.len()) as u32;
+        self.table_of_row.resize(rows.end as usize, table.0);
+        self.timestamps.extend_from_slice(timestamps);
+        for (slot, words) in columns {
+            debug_assert_eq!(words.len(), timestamps.len());
+            self.columns[slot.0 as usize].add_cells(rows.clone()).extend_from_slice(words);
+        }
+    }
+
     #[inline(never)]
     fn unstage(&mut self) {
         let (layout, end) = (Arc::clone(&self.staged_layout), self.rows() as u32);
         let Some(rows @ 1..) = self.staged.len().checked_div(layout.len()) else { return };
         for (position, &(id, physical)) in layout.iter().enumerate() {
             let slot = self.column(id, physical);
-            let column = &mut self.columns[slot.0 as usize];
-            let start = end - rows as u32;
-            if column.cells != start || column.rows.is_some() {
-                column.rows.get_or_insert_with(|| (0..column.cells).collect()).extend(start..end);
-            }
-            column.words.extend(self.staged.chunks_exact(layout.len()).map(|row| row[position]));
-            column.cells += rows as u32;
+            let words = self.columns[slot.0 as usize].add_cells(end - rows as u32..end);
+            words.extend(self.staged.chunks_exact(layout.len()).map(|row| row[position]));
         }
         self.staged.clear();
     }
@@ -294,6 +304,16 @@ impl ColumnBuilder {
             words: Vec::new(),
             strings: ByteStrings::default(),
         }
+    }
+
+    /// Counts a cell for each of the rows, and gives the words for the caller to add to.
+    #[inline]
+    fn add_cells(&mut self, rows: Range<u32>) -> &mut Vec<u64> {
+        if self.cells != rows.start || self.rows.is_some() {
+            self.rows.get_or_insert_with(|| (0..self.cells).collect()).extend(rows.clone());
+        }
+        self.cells += rows.len() as u32;
+        &mut self.words
     }
 
     /// Makes room for the cell of a row that follows a gap, or that has a cell already.

@@ -57,7 +57,8 @@ pub fn decode(bytes: &[u8]) -> Result<Vec<Table>> {
         let [tags, columns] = parts.each_mut().map(|(part, items)| {
             let Some((lengths, rest)) = part else { return Ok(Vec::new()) };
             let mut own = rest.part(lengths.u32()?)?;
-            (0..*items).map(|_| decode_item(&mut own, &mut allowance)).collect::<Result<_>>()
+            let mut decoded = Vec::with_capacity((*items).min(limits::COLUMNS_MAX));
+            (0..*items).try_for_each(|_| decode_item(&mut own, &mut allowance).map(|item| decoded.push(item))).map(|()| decoded)
         });
         Ok(Table { name: name.filter(|name| !name.is_empty()).map(str::to_owned), tags: tags?, columns: columns? })
     };
@@ -68,24 +69,28 @@ fn decode_item(items: &mut Cursor, allowance: &mut Allowance) -> Result<TypedCol
     let length = items.clone().u32()?;
     let mut item = items.part(length)?;
     let (_length, data_type, rows) = (item.u32()?, types::from_id(item.u32()?)?, item.u32()?);
-    let valid: Vec<bool> = item.take(rows)?.iter().map(|&mark| mark == 0).collect();
+    let marks = item.take(rows)?;
+    let with_nulls = |values| {
+        let valid = marks.iter().any(|&mark| mark != 0).then(|| marks.iter().map(|&mark| mark == 0).collect());
+        Column { values, valid }
+    };
     allowance.spend_on_column(rows)?;
     let lengths = (item.array()? != [0]).then(|| item.arrays::<4>(rows)).transpose()?;
     let values_bytes = item.u32()?;
     let mut values = item.part(values_bytes)?;
-    if data_type == DataType::Null || !valid.contains(&true) {
+    if data_type == DataType::Null || !marks.contains(&0) {
         return Ok((DataType::Null, Column::nulls(DataType::Null.physical(), rows)));
     }
     match (data_type.physical(), lengths) {
         (physical @ (Physical::Bytes | Physical::Decimal), Some(lengths)) => {
             let strings = lengths.iter().map(|&length| values.take(u32::from_le_bytes(length) as usize));
             let strings = Values::Bytes(strings.collect::<Result<_>>()?);
-            Ok((if physical == Physical::Decimal { TEXT } else { data_type }, types::column(strings, valid)))
+            Ok((if physical == Physical::Decimal { TEXT } else { data_type }, with_nulls(strings)))
         }
         (Physical::Bytes | Physical::Decimal, None) => Err(item.malformed("strings come without their lengths")),
         _ => {
             let packed = values.take(rows * data_type.width() as usize)?;
-            Ok((data_type, types::column(types::unpack(data_type, packed), valid)))
+            Ok((data_type, with_nulls(types::unpack(data_type, packed))))
         }
     }
 }

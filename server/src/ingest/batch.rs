@@ -255,7 +255,7 @@ impl Batch {
     fn find_series<'a>(&self, text: &'a [u8]) -> Option<(Found<'a>, Cursor<'a>)> {
         let mut cursor = Cursor::new(text);
         let raw = cursor.series().ok()?;
-        let key = Fingerprint::new(raw, self.destination.ingest.seed);
+        let key = Fingerprint::of_series(raw, self.destination.ingest.seed);
         let found = match self.by_key.get(&key) {
             Some(&index) => Found::Known(index as usize),
             None => Found::New { raw, key, measurement: self.measurement_of(raw)? },

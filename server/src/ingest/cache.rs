@@ -26,6 +26,16 @@ impl Fingerprint {
         Self([hash as u64, (hash >> 64) as u64])
     }
 
+    /// Of a line's `measurement,tags`, whatever the order of the tags.
+    #[inline]
+    pub fn of_series(raw: &[u8], seed: u64) -> Self {
+        let commas = memchr::memchr_iter(b',', raw).filter(|&at| !raw[..at].ends_with(b"\\"));
+        // Each tag keeps the comma before it, and so differs from any measurement.
+        let add = |(sum, start): (u128, usize), end| (sum.wrapping_add(xxh3_128_with_seed(&raw[start..end], seed)), end);
+        let (sum, _) = add(commas.fold((0, 0), add), raw.len());
+        Self([sum as u64, (sum >> 64) as u64])
+    }
+
     /// The fingerprint of both texts together.
     pub fn within(self, scope: Self) -> Self {
         Self([self.0[0].wrapping_add(scope.0[1]), self.0[1].wrapping_add(scope.0[0])])
@@ -60,7 +70,7 @@ pub(super) type FingerprintMap<T> = hashbrown::HashMap<Fingerprint, T, BuildHash
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct KnownTable {
-    /// Of the table's name, which series that list the same tags in another order share.
+    /// Of the table's name, which series that spell the same measurement or tags otherwise share.
     pub name: Fingerprint,
     pub vgroup_position: u32,
     pub id: TableId,

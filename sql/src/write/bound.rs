@@ -251,7 +251,7 @@ impl Group {
     }
 
     async fn add(&mut self, target: Option<String>, table: BoundTable) -> Result<()> {
-        let (name, tags) = (self.plan.table_name(target, table.name)?, self.tags(&table.tags).await?);
+        let (name, tags) = (self.plan.table_name(target, table.name)?, self.tags(&table.tags)?);
         check_count(Role::Column, self.plan.bound_count(Role::Column), table.columns.len(), "bound")?;
         let rows = table.columns.first().map_or(1, |(_, column)| column.len());
         if table.columns.iter().any(|(_, column)| column.len() != rows) {
@@ -276,7 +276,7 @@ impl Group {
     }
 
     /// A value for each of the supertable's tags.
-    async fn tags(&mut self, bound: &[(DataType, Column)]) -> Result<Vec<Value>> {
+    fn tags(&mut self, bound: &[(DataType, Column)]) -> Result<Vec<Value>> {
         if !bound.is_empty() {
             check_count(Role::Tag, self.plan.bound_count(Role::Tag), bound.len(), "bound")?;
         }
@@ -286,13 +286,12 @@ impl Group {
             tags[position] = match constant {
                 Some(value) => value.clone(),
                 None => {
-                    let mut tag = Column::new(field.data_type.physical());
-                    self.conformer.append(bound.next().expect("they were counted"), field, &mut tag).await?;
-                    if tag.is_empty() {
+                    let tag = bound.next().expect("they were counted");
+                    if tag.1.is_empty() {
                         bail!(BAD_PARAMETER, "tag `{}` was bound without a value; give one, or NULL", field.name);
                     }
                     // The Node client repeats a tag for every row. As in SQL, the first row's makes the table.
-                    tag.value(0)
+                    self.conformer.first(tag, field)?
                 }
             };
         }

@@ -1,11 +1,13 @@
 //! Writes rows that arrive as columns: from a driver, or from the query of an INSERT.
 
+use std::borrow::Cow;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
 use tidemill_core::catalog::{Database, Supertable};
 use tidemill_core::runtime::yield_if_needed;
+use tidemill_core::schema::ColumnDef;
 use tidemill_core::table::Tags;
 use tidemill_core::{Batch, Column, DataType, Precision, Result, Value, Values, bail, error};
 
@@ -52,12 +54,26 @@ struct RowSource<'a> {
     local: LocalTime,
     cells: Vec<Cell<'a>>,
     next_row: usize,
+    /// The first layout met, and if all cells are words that fit it, those.
+    plain: Option<(Rc<Layout>, Option<Words<'a>>)>,
+}
+
+/// By column.
+type Words<'a> = Vec<Cow<'a, [u64]>>;
+
+fn plain_words<'a>(batch: &'a Batch, layout: &Layout) -> Option<Words<'a>> {
+    let words = |(column, field): (&'a Column, &ColumnDef)| match (&column.values, field.data_type, &column.valid) {
+        (Values::Int(values), DataType::BigInt | DataType::Timestamp, None) => Some(bytemuck::cast_slice(values).into()),
+        (Values::Float(values), DataType::Double, None) => Some(bytemuck::cast_slice(values).into()),
+        _ => (0..batch.rows).map(|row| plain_word(column, row, field.data_type)).collect(),
+    };
+    batch.columns.iter().zip(&layout.fields).map(words).collect()
 }
 
 impl<'a> RowSource<'a> {
     fn new(batch: &'a Batch, database: &Database, session: &Session) -> Self {
         let local = Calendar::new(database.options.precision, &session.zone).local_time();
-        Self { batch, local, cells: Vec::new(), next_row: 0 }
+        Self { batch, local, cells: Vec::new(), next_row: 0, plain: None }
     }
 
     /// Writes the next `count` rows, whose columns are of the given types.
@@ -70,23 +86,33 @@ impl<'a> RowSource<'a> {
         writer: &mut Writer,
     ) -> Result<()> {
         let rows_per_slice = CELLS_PER_SLICE.div_ceil(types.len()).next_power_of_two();
-        for row in self.next_row..self.next_row + count {
-            self.cells.clear();
-            for ((column, &own_type), field) in self.batch.columns.iter().zip(types).zip(&layout.fields) {
-                match plain_word(column, row, field.data_type) {
-                    Some(word) => self.cells.push(Cell::Word(word)),
-                    None => {
-                        let given = Given::from_column(column, row, own_type);
-                        self.cells.push(given.into_cell(&field.name, field.data_type, &mut self.local)?);
-                    }
+        let end = self.next_row + count;
+        while self.next_row < end {
+            let rows = self.next_row..end.min((self.next_row + 1).next_multiple_of(rows_per_slice));
+            self.next_row = rows.end;
+            let (known, words) = self.plain.get_or_insert_with(|| (layout.clone(), plain_words(self.batch, layout)));
+            let run = destination.table().zip(words.as_ref().filter(|_| Rc::ptr_eq(known, layout)));
+            if !run.is_some_and(|(table, words)| writer.try_run(table, layout, words, rows.clone())) {
+                for row in rows {
+                    self.read_cells(row, types, layout)?;
+                    destination.add_row(writer, database, layout, &self.cells)?;
                 }
             }
-            destination.add_row(writer, database, layout, &self.cells)?;
-            if (row + 1) & (rows_per_slice - 1) == 0 {
+            if self.next_row.is_multiple_of(rows_per_slice) {
                 yield_if_needed().await;
             }
         }
-        self.next_row += count;
+        Ok(())
+    }
+
+    fn read_cells(&mut self, row: usize, types: &[DataType], layout: &Layout) -> Result<()> {
+        self.cells.clear();
+        for ((column, &own_type), field) in self.batch.columns.iter().zip(types).zip(&layout.fields) {
+            self.cells.push(match plain_word(column, row, field.data_type) {
+                Some(word) => Cell::Word(word),
+                None => Given::from_column(column, row, own_type).into_cell(&field.name, field.data_type, &mut self.local)?,
+            });
+        }
         Ok(())
     }
 }

@@ -37,14 +37,16 @@ impl Conformer {
     /// As [`Conformer::convert`], but values that are already held as the column holds them are copied as they are,
     /// for the write to check. So bytes stay bytes even if their client calls them VARCHAR, as JDBC does.
     pub(super) async fn append(&mut self, bound: &(DataType, Column), field: &Field, out: &mut Column) -> Result<()> {
-        let (given, physical) = (&bound.1, field.data_type.physical());
-        let needs_reading =
-            physical == Physical::Decimal || matches!(field.data_type, DataType::Geometry(_) | DataType::Json);
-        if given.physical() == physical && !needs_reading {
-            out.extend_from(given, 0..given.len());
+        if is_held_alike(&bound.1, field) {
+            out.extend_from(&bound.1, 0..bound.1.len());
             return Ok(());
         }
         self.convert(bound, field, out).await.map_err(|(_, error)| error)
+    }
+
+    /// As [`Conformer::append`], for the first value alone.
+    pub(super) fn first(&mut self, (own_type, given): &(DataType, Column), field: &Field) -> Result<Value> {
+        if is_held_alike(given, field) { Ok(given.value(0)) } else { self.value(Given::from_column(given, 0, *own_type), field) }
     }
 
     /// One value, as INSERT would read it.
@@ -69,4 +71,10 @@ impl Conformer {
         let cell = given.into_cell(&field.name, field.data_type, &mut self.local)?;
         Ok(cell.into_value(field.data_type))
     }
+}
+
+fn is_held_alike(given: &Column, field: &Field) -> bool {
+    let physical = field.data_type.physical();
+    let needs_reading = physical == Physical::Decimal || matches!(field.data_type, DataType::Geometry(_) | DataType::Json);
+    given.physical() == physical && !needs_reading
 }

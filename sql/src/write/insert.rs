@@ -42,6 +42,14 @@ impl Destination {
         }
     }
 
+    /// `None` if each row names its own.
+    pub fn table(&self) -> Option<TableHandle> {
+        match self {
+            Self::Child(table, _) | Self::Normal(table, _) => Some(*table),
+            Self::Super(_) => None,
+        }
+    }
+
     pub fn layout<'a>(&self, names: impl Iterator<Item = &'a str>) -> Result<Rc<Layout>> {
         Layout::new(self.schema(), names, matches!(self, Self::Super(_))).map(Rc::new)
     }

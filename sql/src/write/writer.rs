@@ -3,6 +3,8 @@
 //! Invariant: a table's rows reach its vnode in the order given. They share a slot within a frame, and a vgroup's
 //! frames are sent one after the other.
 
+use std::borrow::Cow;
+use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -12,7 +14,7 @@ use tidemill_core::catalog::{Database, Supertable};
 use tidemill_core::frame::Frame;
 use tidemill_core::mutation::Mutation;
 use tidemill_core::table::TableMeta;
-use tidemill_core::write::{ColumnSlot, SectionSlot, TableSlot, Target, WriteBuilder};
+use tidemill_core::write::{ColumnSlot, SectionBuilder, SectionSlot, TableSlot, Target, WriteBuilder};
 use tidemill_core::{Code, DatabaseId, Result, SupertableId, TableId, TimeRange, VgroupId, bail};
 
 use super::cell::Cell;
@@ -209,31 +211,42 @@ impl Writer {
         let is_repeated = !self.keys.insert((handle.0, timestamp, second_key), table.newest < Some(timestamp));
         table.newest = table.newest.max(Some(timestamp));
 
-        let (section, slot) = shard.place(table, handle);
-        let section = &mut shard.sections[section];
-        let builder = shard.builder.section(section.slot);
-        section.columns.take_if(|(known, _)| !Rc::ptr_eq(known, layout));
-        let (_, columns) = section.columns.get_or_insert_with(|| {
-            let fields = layout.stored.iter().map(|&position| &layout.fields[position]);
-            (layout.clone(), fields.map(|field| builder.column(field.id, field.data_type.physical())).collect())
-        });
+        let (builder, slot, columns) = shard.open(table, handle, layout);
+        let mut bytes_added = size_of::<u64>() * (1 + columns.len());
         builder.start_row(slot, timestamp);
-        for (&position, &column) in layout.stored.iter().zip(&*columns) {
+        for (&position, &column) in layout.stored.iter().zip(columns) {
             match &cells[position] {
                 Cell::Word(word) => builder.set_word(column, *word),
                 Cell::Bytes(bytes) => {
                     builder.set_bytes(column, bytes);
-                    shard.bytes += bytes.len();
+                    bytes_added += bytes.len();
                 }
                 Cell::Null if is_repeated => {}
                 Cell::Null => builder.set_null(column),
             }
         }
-        shard.bytes += size_of::<u64>() * (1 + columns.len());
-        if shard.bytes >= WriteBuilder::FULL_BYTES {
-            shard.seal();
-        }
+        shard.grow(bytes_added);
         Ok(())
+    }
+
+    /// Adds rows that have a word for every field, if their times are kept and ascend beyond the table's others.
+    pub fn try_run(&mut self, handle: TableHandle, layout: &Rc<Layout>, words: &[Cow<[u64]>], rows: Range<usize>) -> bool {
+        let table = &mut self.tables[handle.0];
+        let (shard, times) = (&mut self.shards[table.shard], bytemuck::cast_slice(&words[layout.timestamp][rows.clone()]));
+        let (Keys::Ascending(keys), Some(&first), Some(&last)) = (&mut self.keys, times.first(), times.last()) else {
+            return false;
+        };
+        let ascends = table.newest < Some(first) && times.is_sorted_by(|earlier, later| earlier < later);
+        if !ascends || layout.second_key.is_some() || !shard.live.covers(TimeRange::new(first, last)) {
+            return false;
+        }
+        keys.extend(times.iter().map(|&time| (handle.0, time, 0)));
+        table.newest = Some(last);
+        let (builder, slot, columns) = shard.open(table, handle, layout);
+        let cells = layout.stored.iter().map(|&position| &words[position][rows.clone()]);
+        builder.push_run(slot, times, columns.iter().copied().zip(cells));
+        shard.grow(size_of::<u64>() * words.len() * times.len());
+        true
     }
 
     /// Every table that the write names, whether or not it has rows for it.
@@ -314,12 +327,28 @@ impl Shard {
         }
     }
 
-    /// The table's section and slot in the open frame.
+    /// Where the table's rows go in the open frame, and the slot of each stored column.
     #[inline]
-    fn place(&mut self, table: &mut TableState, handle: TableHandle) -> (usize, TableSlot) {
-        match table.place {
+    fn open(&mut self, table: &mut TableState, handle: TableHandle, layout: &Rc<Layout>) -> (&mut SectionBuilder, TableSlot, &[ColumnSlot]) {
+        let (section, slot) = match table.place {
             Some((frame, section, slot)) if frame == self.sealed.len() => (section, slot),
             _ => self.add_table(table, handle),
+        };
+        let section = &mut self.sections[section];
+        let builder = self.builder.section(section.slot);
+        section.columns.take_if(|(known, _)| !Rc::ptr_eq(known, layout));
+        let (_, columns) = section.columns.get_or_insert_with(|| {
+            let fields = layout.stored.iter().map(|&position| &layout.fields[position]);
+            (layout.clone(), fields.map(|field| builder.column(field.id, field.data_type.physical())).collect())
+        });
+        (builder, slot, columns)
+    }
+
+    #[inline]
+    fn grow(&mut self, bytes: usize) {
+        self.bytes += bytes;
+        if self.bytes >= WriteBuilder::FULL_BYTES {
+            self.seal();
         }
     }
 

@@ -6,7 +6,7 @@
 
 use std::mem::MaybeUninit;
 
-use tidemill_core::simd::{vectorised, widest};
+use tidemill_core::simd::{self, Width, vectorised, widest};
 use tidemill_core::varint::{self, Reader};
 
 use super::bits::{BitWriter, NARROW_WIDTH_MAX, bit_len, pack, unpack, unzigzag, zigzag};
@@ -204,14 +204,13 @@ impl Sums {
 
     #[inline(always)]
     fn append(self, mut quotients: Vec<u8>, mut sum: u64, out: &mut Vec<u64>) {
-        let (count, ramp): (_, [u64; 8]) =
-            (quotients.len(), std::array::from_fn(|at| self.step.wrapping_mul(at as u64 + 1)));
+        let (count, width) = (quotients.len(), simd::width());
+        let ramp: [u64; 8] = std::array::from_fn(|at| self.step.wrapping_mul(at as u64 + 1));
         self.by_eights(&mut quotients);
         out.reserve(quotients.len());
         let room = out.spare_capacity_mut().as_chunks_mut::<8>().0;
-        for (slots, sums) in room.iter_mut().zip(quotients.as_chunks::<8>().0) {
-            *slots =
-                std::array::from_fn(|at| MaybeUninit::new(sum.wrapping_add(ramp[at]).wrapping_add(sums[at].into())));
+        for (slots, &sums) in room.iter_mut().zip(quotients.as_chunks::<8>().0) {
+            *slots = widen(sums, sum, ramp, width).map(MaybeUninit::new);
             sum = sum.wrapping_add(ramp[7].wrapping_add(sums[7].into()));
         }
         // SAFETY: room was reserved for all the eights, so the loop wrote at least `count` words.
@@ -235,6 +234,25 @@ impl Sums {
         };
         rows.iter().map(word).collect()
     }
+}
+
+/// Each byte, plus `base`, plus its word of the ramp.
+#[inline(always)]
+fn widen(bytes: [u8; 8], base: u64, ramp: [u64; 8], width: Width) -> [u64; 8] {
+    // Left to itself, the compiler works across the eights and then has to transpose.
+    #[cfg(target_arch = "x86_64")]
+    if width >= Width::Avx2 {
+        use std::arch::x86_64::*;
+        let (bytes, ramp): ([i32; 2], [__m256i; 2]) = (bytemuck::cast(bytes), bytemuck::cast(ramp));
+        // SAFETY: that width is given only where the CPU has AVX2.
+        return bytemuck::cast(unsafe {
+            let base = _mm256_set1_epi64x(base as i64);
+            let low = _mm256_add_epi64(_mm256_cvtepu8_epi64(_mm_cvtsi32_si128(bytes[0])), ramp[0]);
+            let high = _mm256_add_epi64(_mm256_cvtepu8_epi64(_mm_cvtsi32_si128(bytes[1])), ramp[1]);
+            [_mm256_add_epi64(low, base), _mm256_add_epi64(high, base)]
+        });
+    }
+    std::array::from_fn(|at| base.wrapping_add(ramp[at]).wrapping_add(bytes[at].into()))
 }
 
 /// Some words of a column that is `first` and then `count` differences in Rice codes. `None` if these are not

@@ -40,6 +40,11 @@ pub fn rows(mut scanner: Scanner, rows_wanted: u64) -> BatchStream {
         if scanner.scan.descending {
             batch = batch.take(&(0..batch.rows as u32).rev().collect::<Vec<_>>());
         }
+        if pending.rows > 0 && batch.rows > 0 {
+            // Growing step by step would copy the rows several times.
+            let rows_max = BATCH_BYTES / (8 * batch.columns.len().max(1));
+            pending.reserve((enough + enough / 2).min(rows_max).saturating_sub(pending.rows));
+        }
         append(&mut pending, batch);
         let is_full = pending.rows >= enough || pending.size_bytes() >= BATCH_BYTES;
         if is_full { Ok(Some(std::mem::take(&mut pending))) } else { more_to_come() }
