@@ -13,7 +13,7 @@ pub enum TableSelection {
     All,
     /// Those of these names that exist.
     Named(Vec<String>),
-    /// The children that meet the condition, found through tag indexes.
+    /// The children that meet the condition, found through tag indexes. A few that do not may be among them.
     Children(SupertableId, Option<TagCondition>),
 }
 

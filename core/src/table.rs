@@ -183,27 +183,32 @@ impl Tags {
         }
     }
 
+    #[inline]
     pub fn push_bytes(&mut self, id: ColumnId, value: &[u8]) {
         varint::put_bytes(self.start(id, BYTES), value);
     }
 
+    #[inline]
     fn start(&mut self, id: ColumnId, kind: u64) -> &mut Vec<u8> {
         varint::put(&mut self.0, u64::from(id.0) << 3 | kind);
         &mut self.0
     }
 
     pub fn get(&self, id: ColumnId) -> Value {
-        self.entries().find(|(found, ..)| *found == id).map_or(Value::Null, |(_, value, bytes)| owned(value, bytes))
+        Self::entries_of(&self.0)
+            .find(|(found, ..)| *found == id)
+            .map_or(Value::Null, |(_, value, bytes)| owned(value, bytes))
     }
 
     /// The tags that are not NULL.
     pub fn iter(&self) -> impl Iterator<Item = (ColumnId, Value)> + '_ {
-        self.entries().map(|(id, value, bytes)| (id, owned(value, bytes)))
+        Self::entries_of(&self.0).map(|(id, value, bytes)| (id, owned(value, bytes)))
     }
 
     /// A string comes as an empty value beside its bytes, so that passing over it allocates nothing.
-    fn entries(&self) -> impl Iterator<Item = (ColumnId, Value, &[u8])> {
-        let mut reader = Reader(&self.0);
+    #[inline]
+    pub fn entries_of(packed: &[u8]) -> impl Iterator<Item = (ColumnId, Value, &[u8])> {
+        let mut reader = Reader(packed);
         std::iter::from_fn(move || {
             let head: u64 = reader.unsigned()?;
             let id = ColumnId((head >> 3) as u32);

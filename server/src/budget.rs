@@ -29,7 +29,7 @@ impl Budget {
                 read_cache_bytes: percent(8),
             },
             requests: MemoryPool::new("requests", percent(10)),
-            series_cache: MemoryPool::new("the series cache", percent(6)),
+            series_cache: MemoryPool::new("the series cache", percent(9)),
         }
     }
 

@@ -101,8 +101,8 @@ pub trait Vnode {
     /// In ascending order.
     async fn tables(&self, selection: &TableSelection) -> Result<Vec<TableId>>;
 
-    /// `None` if the table was dropped since it was listed.
-    fn table(&self, id: TableId) -> Option<Rc<TableMeta>>;
+    /// Those of the tables that have not been dropped since they were listed. The ids ascend strictly.
+    async fn describe(&self, ids: &[TableId]) -> Result<Vec<(TableId, Rc<TableMeta>)>>;
 
     /// The table's rows as of now, with overwrites merged, and deleted and expired rows left out. Blocks follow each
     /// other in key order, and rows of one timestamp may span two. A dropped table has none.

@@ -69,7 +69,7 @@ pub fn execute(request: Request, vnode: Rc<dyn Vnode>) -> BatchStream {
         Request::Tables(selection) => {
             let batches = async move {
                 let chunks = stream::iter(vnode.tables(&selection).await?).chunks(TABLES_PER_BATCH);
-                Ok::<_, Error>(chunks.map(move |ids| Ok(describe(&*vnode, &ids))))
+                Ok::<_, Error>(chunks.then(move |ids| describe(vnode.clone(), ids)))
             };
             stream::once(batches).try_flatten().boxed_local()
         }
@@ -81,13 +81,13 @@ pub fn execute(request: Request, vnode: Rc<dyn Vnode>) -> BatchStream {
     }
 }
 
-fn describe(vnode: &dyn Vnode, ids: &[TableId]) -> Batch {
+async fn describe(vnode: Rc<dyn Vnode>, ids: Vec<TableId>) -> Result<Batch> {
     let mut batch = Batch::empty([DataType::BigInt, DataType::Blob]);
-    for (id, meta) in ids.iter().filter_map(|&id| Some((id, vnode.table(id)?))) {
+    for (id, meta) in vnode.describe(&ids).await? {
         let archived = rkyv::to_bytes::<rancor::Failure>(&*meta).expect("a table's description is small");
         batch.push_row(&[Value::Int(id.0.into()), Value::Bytes(archived.into_vec())]);
     }
-    batch
+    Ok(batch)
 }
 
 async fn count_blocks(vnode: Rc<dyn Vnode>, tables: Vec<TableId>, spec: Rc<ScanSpec>) -> Result<Batch> {

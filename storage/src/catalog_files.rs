@@ -108,7 +108,7 @@ pub async fn read_latest(disk: Rc<dyn Disk>, settings: &Settings) -> Result<Arc<
         return Ok(copy);
     }
     let Snapshot { milestone, mut catalog } = Snapshot::read(&*disk, settings).await?;
-    let replay = |_, _, content: Content<'_>, path: &Path| {
+    let replay = async |_, _, content: Content<'_>, path: &Path| {
         if let Content::Data(json) = content {
             let record: Record = serde_json::from_slice(json).map_err(|cause| damaged(path, cause))?;
             Arc::make_mut(&mut catalog).apply(record);

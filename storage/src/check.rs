@@ -72,9 +72,10 @@ pub async fn check_vnode(
             return Ok(vec![Damage { cause, lost: vec![Loss::Vgroup] }]);
         }
     };
+    reports.extend(store.check_table_files().await?);
     let folder = folders::log_folder(&dirs.primary().vnode(vgroup));
     let mut replay = Replay { store: &store, last: store.applied(), trusted_below: None, lost: Vec::new() };
-    replay.trusted_below = (!reports.is_empty()).then(|| store.next_table());
+    replay.trusted_below = reports.iter().any(|report| !report.lost.is_empty()).then(|| store.next_table());
     let log_damage = replay.run(resources, &folder).await?;
     let (last, lost) = (replay.last, replay.lost);
     match (log_damage, reports.last_mut()) {
@@ -109,8 +110,9 @@ impl Replay<'_> {
     /// Replays as a start would and, if that meets damage, then whatever is intact after it.
     async fn run(&mut self, resources: &Resources, folder: &Path) -> Result<Option<Error>> {
         let (disk, applied) = (&resources.disk, self.last);
-        let replay =
-            |index: LogIndex, term: Term, content: Content<'_>, path: &Path| self.take(index, term, content, path);
+        let replay = async |index: LogIndex, term: Term, content: Content<'_>, path: &Path| {
+            self.take(index, term, content, path).await
+        };
         let Err(cause) = Log::recover(disk.clone(), folder.to_owned(), 0, applied, replay).await else {
             return Ballot::read(&**disk, folder).await.err().map(only_damage).transpose();
         };
@@ -125,7 +127,9 @@ impl Replay<'_> {
                 synced = synced.max(record.durable);
                 let is_next = record.index > self.last && superseded_from.is_none_or(|from| record.index < from);
                 if is_next && let Ok(content) = Content::parse(record.payload, path) {
-                    self.take(record.index, record.term, content, path).ok();
+                    self.take(record.index, record.term, content, path)
+                        .await
+                        .or_else(|it| only_damage(it).map(drop))?;
                 }
             }
         }
@@ -140,7 +144,7 @@ impl Replay<'_> {
         }
     }
 
-    fn take(&mut self, index: LogIndex, term: Term, content: Content<'_>, path: &Path) -> Result<()> {
+    async fn take(&mut self, index: LogIndex, term: Term, content: Content<'_>, path: &Path) -> Result<()> {
         let (frame, members) = match content {
             Content::Data(bytes) => (Some(Frame::verify_copy(bytes).map_err(|cause| damaged(path, cause))?), None),
             Content::Members(members) => (None, Some(members)),
@@ -148,26 +152,27 @@ impl Replay<'_> {
         };
         self.give_up_to(LogIndex(index.0 - 1));
         match frame {
-            Some(frame) => self.apply(index, &Arc::new(frame)),
+            Some(frame) => self.apply(index, &Arc::new(frame)).await?,
             None => self.store.pass(self.store.applied().next(), term, members),
         }
         self.last = index;
         Ok(())
     }
 
-    fn apply(&mut self, index: LogIndex, frame: &Arc<Frame<Mutation>>) {
-        let is_trusted =
-            |id: TableId| self.trusted_below.is_none_or(|limit| id < limit && self.store.table(id).is_some());
+    async fn apply(&mut self, index: LogIndex, frame: &Arc<Frame<Mutation>>) -> Result<()> {
+        let is_trusted = |id: TableId| self.trusted_below.is_none_or(|limit| id < limit && self.store.has_table(id));
         if frame.to_message().table_ids().into_iter().all(is_trusted) {
-            self.store.apply(self.store.applied().next(), frame).ok();
+            let lookups = self.store.look_up(frame).await?;
+            self.store.apply(self.store.applied().next(), frame, lookups).ok();
         } else if sections_of(frame).is_empty() {
             self.give_up_to(index);
         } else {
-            self.note_lost_rows(frame);
+            self.note_lost_rows(frame).await?;
         }
+        Ok(())
     }
 
-    fn note_lost_rows(&mut self, frame: &Frame<Mutation>) {
+    async fn note_lost_rows(&mut self, frame: &Frame<Mutation>) -> Result<()> {
         for section in sections_of(frame) {
             let (mut described, mut start) = (section.described.iter(), 0);
             for run in section.runs.iter() {
@@ -178,10 +183,13 @@ impl Replay<'_> {
                 let loss = match run.table.as_ref().map(unarchive) {
                     None => described.next().map(|table| Loss::Rows { table: table.name.to_string(), range }),
                     Some(TableId::ELSEWHERE) => continue,
-                    Some(id) => self.store.loss(id, range).filter(|_| Some(id) < self.trusted_below),
+                    Some(id) => {
+                        self.store.losses(id..=id, range).await?.pop().filter(|_| Some(id) < self.trusted_below)
+                    }
                 };
                 self.lost.extend((!range.is_empty()).then(|| loss.unwrap_or(Loss::UnknownTable(range))));
             }
         }
+        Ok(())
     }
 }

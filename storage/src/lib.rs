@@ -28,4 +28,7 @@ pub use file::damaged;
 pub use folders::{DataDir, DataDirs, LEVELS, log_folder};
 pub use identity::Identity;
 pub use resources::{Memory, Resources, Settings, Work};
-pub use store::{BucketScan, Export, Half, Image, Import, LevelScan, Scan, Slice, SliceReader, Store, TableRows};
+pub use store::{
+    BucketScan, Export, Half, Image, Import, LevelScan, Lookups, Scan, Slice, SliceReader, Store, TableRows,
+    described_names,
+};

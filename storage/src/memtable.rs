@@ -54,7 +54,7 @@ pub struct Chunk {
     /// Whether the timestamps ascend strictly.
     pub ordered: bool,
     sealed: bool,
-    decoded_bytes: u32,
+    pub decoded_bytes: u32,
     last_run: u32,
     previous: u32,
 }
@@ -73,6 +73,8 @@ struct Contents {
     runs: Vec<Run>,
     chunks: Vec<Chunk>,
     tables: AHashMap<TableId, TableRows>,
+    /// Of all rows.
+    range: Option<TimeRange>,
     frame_bytes: usize,
     too_disordered: bool,
 }
@@ -111,7 +113,8 @@ impl Memtable {
             words.clear();
             section.timestamps.append_to(0..rows, &mut words);
             let (times, row_bytes) = (bytemuck::cast_slice(&words), decoded_row_bytes(section, rows));
-            let mut start = 0;
+            let (range, mut start): (TimeRange, _) = (unarchive(&section.range), 0);
+            contents.range = Some(contents.range.map_or(range, |known| known.hull(range)));
             for (run, table) in section.runs.iter().zip(&mut tables) {
                 let end = run.end.to_native();
                 if let Some(table) = *table {
@@ -137,6 +140,17 @@ impl Memtable {
         let mut tables: Vec<TableId> = self.contents.borrow().tables.keys().copied().collect();
         tables.sort_unstable();
         tables
+    }
+
+    /// All rows lie within this. `None` if there are none.
+    pub fn range(&self) -> Option<TimeRange> {
+        self.contents.borrow().range
+    }
+
+    /// The table's chunk, if it has just one.
+    pub fn only_chunk(&self, table: TableId) -> Option<Chunk> {
+        let contents = self.contents.borrow();
+        Some(contents.chunks[contents.tables.get(&table)?.last_chunk as usize]).filter(|chunk| chunk.previous == NONE)
     }
 
     /// The table's greatest timestamp.
@@ -171,6 +185,13 @@ impl Memtable {
         };
         runs.reverse();
         runs
+    }
+
+    /// Adds all of a chunk's runs, in order of arrival.
+    pub fn append_runs(&self, chunk: &Chunk, runs: &mut Vec<Run>) {
+        let (all, start) = (&self.contents.borrow().runs, runs.len());
+        runs.extend(std::iter::successors(all.get(chunk.last_run as usize), |run| all.get(run.previous as usize)));
+        runs[start..].reverse();
     }
 
     /// Adds the columns, other than the timestamps, that the runs may have cells for. Some may be added twice.

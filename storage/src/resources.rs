@@ -12,6 +12,7 @@ use crate::DataDirs;
 use crate::file::ensure_room;
 use crate::objects::ObjectTier;
 use crate::segment::ReadCache;
+use crate::tables::BlockCache;
 
 #[derive(Debug, Clone)]
 pub struct Settings {
@@ -26,6 +27,10 @@ pub struct Settings {
     pub log_retention_bytes: u64,
     /// How fast each core may send snapshots.
     pub transfer_bytes_per_second: u64,
+    /// The size at which a block of a table file ends, before compression.
+    pub table_block_bytes: usize,
+    /// The cache of those blocks takes half of the memory for tables, or this much if that is less.
+    pub table_cache_bytes_max: usize,
 }
 
 impl Settings {
@@ -37,6 +42,8 @@ impl Settings {
             log_file_bytes: 16 << 20,
             log_retention_bytes: 1 << 30,
             transfer_bytes_per_second: 64 << 20,
+            table_block_bytes: 16 << 10,
+            table_cache_bytes_max: 2 << 30,
         }
     }
 }
@@ -45,7 +52,7 @@ impl Settings {
 #[derive(Clone)]
 pub struct Memory {
     pub cache_blocks: MemoryPool,
-    /// Table metadata, tag indexes and the last-value caches.
+    /// The rosters, the guides to table files, the cache of their blocks, and the last-value caches.
     pub tables: MemoryPool,
     pub queries: MemoryPool,
     pub read_cache_bytes: usize,
@@ -59,6 +66,7 @@ pub struct Resources {
     /// Set before any vnode is opened, on a node that has object storage.
     pub objects: OnceCell<Rc<ObjectTier>>,
     pub(crate) read_cache: Rc<ReadCache>,
+    pub(crate) table_blocks: BlockCache,
     pub(crate) flushed_bytes: Cell<u64>,
     pub(crate) compacted_bytes: Cell<u64>,
 }
@@ -74,6 +82,8 @@ pub struct Work {
 impl Resources {
     pub fn new(disk: Rc<dyn Disk>, clock: Rc<dyn Clock>, settings: Settings, memory: Memory) -> Rc<Self> {
         let read_cache = Rc::new(ReadCache::new(disk.clone(), memory.read_cache_bytes));
+        let table_blocks =
+            BlockCache::new(&memory.tables, settings.table_cache_bytes_max.min(memory.tables.limit() / 2));
         Rc::new(Self {
             disk,
             clock,
@@ -81,6 +91,7 @@ impl Resources {
             memory,
             objects: OnceCell::new(),
             read_cache,
+            table_blocks,
             flushed_bytes: Cell::new(0),
             compacted_bytes: Cell::new(0),
         })

@@ -1,5 +1,7 @@
 //! Applies committed entries in order, and answers those who wait for them.
 
+use std::time::Duration;
+
 use tidemill_core::runtime::yield_if_needed;
 use tidemill_core::{Result, Term};
 use tidemill_raft::{Content, Entry, LogIndex};
@@ -7,6 +9,9 @@ use tidemill_storage::damaged;
 
 use super::open::members_of;
 use super::{Group, Payload, READ_BYTES, Setback, State, Ticket};
+
+const PREPARE_RETRIES_MAX: usize = 20;
+const PREPARE_RETRY_PERIOD: Duration = Duration::from_millis(50);
 
 impl State {
     /// `None` also while a snapshot that covers the entry waits to be installed.
@@ -40,6 +45,12 @@ impl Group {
             match (content, carried) {
                 (Content::Data { .. }, None) => self.load_payloads(index).await?,
                 (Content::Data { .. }, Some((payload, ticket))) => {
+                    let prepared = self.prepare(&payload).await;
+                    // A snapshot may have overtaken the entry meanwhile.
+                    if self.state.borrow().next_to_apply().is_none_or(|(next, _)| next != index) {
+                        continue;
+                    }
+                    prepared?;
                     self.apply(index, &payload, ticket);
                     // A flush leaves out the rows that later entries remove, so those must be sure to stay.
                     if ticket.is_none() && self.ensure_logged().is_ok() {
@@ -55,6 +66,17 @@ impl Group {
             yield_if_needed().await;
         }
         Ok(())
+    }
+
+    /// A failure stops the replica, so a passing one gets some more tries.
+    async fn prepare(&self, payload: &Payload) -> Result<()> {
+        for _ in 0..PREPARE_RETRIES_MAX {
+            match self.machine.prepare(payload).await {
+                Err(cause) if cause.is_retryable() && self.pause(PREPARE_RETRY_PERIOD).await => {}
+                outcome => return outcome,
+            }
+        }
+        self.machine.prepare(payload).await
     }
 
     fn apply(&self, index: LogIndex, payload: &Payload, ticket: Option<Ticket>) {

@@ -32,7 +32,12 @@ pub trait Machine {
     /// Checks bytes that came from a disk or a socket.
     fn decode(&self, bytes: AlignedVec) -> Result<Payload>;
 
-    /// The outcome may depend on nothing but the entries before.
+    /// Reads what applying the next entry will need. It changes nothing, so it may be repeated or dropped.
+    async fn prepare(&self, _: &Payload) -> Result<()> {
+        Ok(())
+    }
+
+    /// Follows [`Machine::prepare`]. The outcome may depend on nothing but the entries before.
     fn apply(&self, index: LogIndex, payload: &Payload) -> Result<Applied>;
 
     /// Applies an entry that starts a term or changes the members.

@@ -25,7 +25,7 @@ impl Group {
         let pool = &site.resources.memory.cache_blocks;
         let room_bytes = if was_alone { pool.limit().saturating_sub(pool.used()) as u64 / 2 } else { 0 };
         let (mut entries, mut payloads) = (Vec::new(), Payloads::default());
-        let visit = |index: tidemill_core::LogIndex, term, content: log::Content<'_>, path: &Path| {
+        let visit = async |index: tidemill_core::LogIndex, term, content: log::Content<'_>, path: &Path| {
             if let log::Content::Data(bytes) = content
                 && payloads.bytes() < room_bytes
             {

@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use ahash::AHashMap;
 use tidemill_core::runtime::{Queue, spawn};
 use tidemill_core::table::TableMeta;
 use tidemill_core::{Result, VgroupId, bail};
@@ -38,11 +39,10 @@ impl Shard {
                 Reply::Inherited(ids)
             }
             OfLeader::FindTables(names) => {
-                let vnode = self.replicas.vnode(id)?;
-                let find = |name: &String| {
-                    let id = vnode.store().find_table(name)?;
-                    Some((id, TableMeta::clone(&*vnode.store().table(id)?)))
-                };
+                let found = self.replicas.vnode(id)?.store().describe_named(&names).await?;
+                let by_name: AHashMap<&String, _> =
+                    found.iter().map(|(id, table)| (&table.name, (*id, table))).collect();
+                let find = |name| by_name.get(name).map(|&(id, table)| (id, TableMeta::clone(table)));
                 Reply::Tables(names.iter().map(find).collect())
             }
             OfLeader::ReadLog(request) => Reply::Log(self.read_log(id, *request).await?.into()),

@@ -10,6 +10,7 @@ use tidemill_core::table::TableMeta;
 use tidemill_core::write::ArchivedSection;
 use tidemill_core::{Code, LogIndex, Result, TableId, TimeRange};
 use tidemill_sql::stream::{Changes, Watched};
+use tidemill_storage::described_names;
 
 use crate::replica::downcast;
 use crate::vnode::Vnode;
@@ -19,6 +20,7 @@ const READ_BYTES: usize = 1 << 20;
 const READS_MAX: usize = 256;
 /// With more, the answer names none, which stands for all.
 const NAMED_TABLES_MAX: usize = 16_384;
+const TABLES_AT_ONCE: usize = 1024;
 
 #[derive(Clone, Copy)]
 struct Ranges {
@@ -54,7 +56,7 @@ pub async fn changes(vnode: &Vnode, after: Option<LogIndex>, watched: &Watched) 
             return Ok(Changes { last: end, is_lost: true, ..changes });
         };
         for (_, payload) in feed.entries.iter().filter(|(index, _)| *index <= end) {
-            tally.add(vnode, &downcast(payload));
+            tally.add(vnode, &downcast(payload)).await?;
             yield_if_needed().await;
         }
         changes.last = feed.last.min(end);
@@ -63,14 +65,20 @@ pub async fn changes(vnode: &Vnode, after: Option<LogIndex>, watched: &Watched) 
         Watched::Children(supertable) => table.supertable() == Some(*supertable),
         Watched::Table(name) => table.name == *name,
     };
-    for (id, Ranges { written, deleted }) in tally.0 {
-        match vnode.store().table(id) {
-            Some(table) if is_watched(&table) => {
-                changes.written = changes.written.hull(written);
-                changes.tables.push((Some(table.name.clone()), written.hull(deleted)));
+    let mut ids: Vec<TableId> = tally.0.keys().copied().collect();
+    ids.sort_unstable();
+    for some in ids.chunks(TABLES_AT_ONCE) {
+        let mut tables = vnode.store().describe(some).await?.into_iter().peekable();
+        for id in some {
+            let Ranges { written, deleted } = tally.0[id];
+            match tables.next_if(|(found, _)| found == id) {
+                Some((_, table)) if is_watched(&table) => {
+                    changes.written = changes.written.hull(written);
+                    changes.tables.push((Some(table.name.clone()), written.hull(deleted)));
+                }
+                None if !deleted.is_empty() => changes.tables.push((None, deleted)),
+                _ => {}
             }
-            None if !deleted.is_empty() => changes.tables.push((None, deleted)),
-            _ => {}
         }
         yield_if_needed().await;
     }
@@ -81,9 +89,13 @@ pub async fn changes(vnode: &Vnode, after: Option<LogIndex>, watched: &Watched) 
 }
 
 impl Tally {
-    fn add(&mut self, vnode: &Vnode, frame: &Frame<Mutation>) {
+    async fn add(&mut self, vnode: &Vnode, frame: &Frame<Mutation>) -> Result<()> {
         match frame.get() {
-            ArchivedMutation::Write(sections) => sections.iter().for_each(|section| self.add_rows(vnode, section)),
+            ArchivedMutation::Write(sections) => {
+                let names: Vec<&str> = described_names(frame).collect();
+                let mut described = vnode.store().find_tables(&names).await?.into_iter();
+                sections.iter().for_each(|section| self.add_rows(section, &mut described));
+            }
             ArchivedMutation::Delete(tables, range) => {
                 let (tables, range): (Vec<TableId>, TimeRange) = (unarchive(tables), unarchive(range));
                 for table in tables {
@@ -93,15 +105,16 @@ impl Tally {
             }
             _ => {}
         }
+        Ok(())
     }
 
-    fn add_rows(&mut self, vnode: &Vnode, section: &ArchivedSection) {
-        let (mut described, mut start, mut times) = (section.described.iter(), 0, Vec::new());
+    fn add_rows(&mut self, section: &ArchivedSection, described: &mut impl Iterator<Item = Option<TableId>>) {
+        let (mut start, mut times) = (0, Vec::new());
         section.timestamps.append_to(0..section.runs.last().map_or(0, |run| run.end.to_native() as usize), &mut times);
         for run in section.runs.iter() {
             let table = match run.table.as_ref() {
                 Some(id) => Some(TableId(id.0.to_native())),
-                None => described.next().and_then(|table| vnode.store().find_table(&table.name)),
+                None => described.next().flatten(),
             };
             let end = run.end.to_native() as usize;
             if let Some(ranges) = table.map(|table| self.of(table)) {

@@ -210,11 +210,11 @@ impl tidemill_sql::Vnode for QueriedVnode {
     }
 
     async fn tables(&self, selection: &TableSelection) -> Result<Vec<TableId>> {
-        Ok(self.vnode.store().tables(selection).await)
+        self.vnode.store().tables(selection).await
     }
 
-    fn table(&self, id: TableId) -> Option<Rc<TableMeta>> {
-        self.vnode.store().table(id)
+    async fn describe(&self, ids: &[TableId]) -> Result<Vec<(TableId, Rc<TableMeta>)>> {
+        self.vnode.store().describe(ids).await
     }
 
     async fn scan(&self, table: TableId, spec: Rc<ScanSpec>, edges: Edges) -> Result<Box<dyn BlockCursor>> {

@@ -12,7 +12,7 @@ use futures_util::future::try_join_all;
 use rkyv::{Archive, Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use tidemill_core::runtime::{Queue, spawn, timeout, yield_if_needed};
-use tidemill_core::{DnodeId, Result, VgroupId, bail, error};
+use tidemill_core::{DnodeId, Result, TableId, VgroupId, bail, error};
 use tidemill_net::native::backup::{Slice, Write};
 use tidemill_storage::{Image, SliceReader};
 
@@ -79,7 +79,7 @@ struct Held {
 
 /// Where the last read stopped.
 enum Cursor {
-    Tables(usize),
+    Tables(TableId),
     Slice(u32, Box<(SliceReader, PieceWriter)>),
 }
 
@@ -174,8 +174,8 @@ impl Held {
     /// An empty piece follows the last.
     async fn read(&self, slice: Option<u32>) -> Result<Vec<u8>> {
         let (cursor, piece) = match (slice, self.cursor.take()) {
-            (None, Some(Cursor::Tables(position))) => self.read_tables(position).await,
-            (None, _) => self.read_tables(0).await,
+            (None, Some(Cursor::Tables(next))) => self.read_tables(next).await?,
+            (None, _) => self.read_tables(TableId(0)).await?,
             (Some(number), cursor) => {
                 let mut begun = match cursor {
                     Some(Cursor::Slice(at, begun)) if at == number => begun,
@@ -189,14 +189,18 @@ impl Held {
         Ok(piece)
     }
 
-    async fn read_tables(&self, mut position: usize) -> (Cursor, Vec<u8>) {
-        let mut piece = Vec::new();
-        while let Some((id, table)) = self.image.table_at(position).filter(|_| piece.len() < PIECE_BYTES / 4) {
-            tables::write(&mut piece, id, table);
-            position += 1;
+    async fn read_tables(&self, mut next: TableId) -> Result<(Cursor, Vec<u8>)> {
+        let (mut piece, mut in_hand) = (Vec::new(), Vec::new().into_iter());
+        while piece.len() < PIECE_BYTES / 4 {
+            if in_hand.len() == 0 {
+                in_hand = self.image.tables_from(next).await?.into_iter();
+            }
+            let Some((id, table)) = in_hand.next() else { break };
+            tables::write(&mut piece, id, &table);
+            next = TableId(id.0 + 1);
             yield_if_needed().await;
         }
-        (Cursor::Tables(position), piece)
+        Ok((Cursor::Tables(next), piece))
     }
 
     async fn open_slice(&self, number: u32) -> Result<SliceReader> {

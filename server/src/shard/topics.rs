@@ -3,11 +3,13 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use tidemill_core::VgroupId;
 use tidemill_core::catalog::topic::Position;
-use tidemill_core::mutation::sealed;
+use tidemill_core::frame::{Frame, unarchive};
+use tidemill_core::mutation::{ArchivedMutation, Mutation, sealed};
 use tidemill_core::runtime::{Queue, spawn, timeout, yield_if_needed};
-use tidemill_sql::topic::{LogReply, LogRequest, Part, Plan, Tables};
+use tidemill_core::{Result, TableId, VgroupId};
+use tidemill_sql::topic::{LogReply, LogRequest, Named, Part, Plan, Tables};
+use tidemill_storage::{Store, described_names};
 
 use super::Shard;
 use super::fragment::QueriedVnode;
@@ -44,20 +46,40 @@ impl Shard {
     ) -> Result<(Position, Vec<Part>), Setback> {
         let (vgroup, store, catalog, mut parts) = (vnode.group().id(), vnode.store(), self.catalog(), Vec::new());
         let database = catalog.database_of(vgroup).ok_or_else(sealed)?;
-        let (by_name, by_id) = (&|name: &str| store.find_table(name), &|id| store.table(id));
-        let tables = Tables { catalog: &catalog, database, vgroup, by_name, by_id };
+        let mut tables = Tables { catalog: &catalog, database, vgroup, in_hand: Vec::new() };
         if let Some(cursor) = from.stored {
             let queried = QueriedVnode { vnode: vnode.clone(), memory: self.resources.memory.queries.clone() };
-            let stored = plan.add_stored(&queried, &tables, cursor, &mut parts).await.map_err(until_current)?;
+            let stored = plan.add_stored(&queried, &mut tables, cursor, &mut parts).await.map_err(until_current)?;
             return Ok((Position { stored, ..from }, parts));
         }
         let feed = vnode.group().entries_after(from.index, READ_BYTES).await?;
         for (_, payload) in &feed.entries {
-            plan.add_entry(&downcast(payload), &tables, &mut parts).map_err(until_current)?;
+            let entry = downcast(payload);
+            let (ids, described) = tables_in(store, &entry).await?;
+            tables.in_hand = store.describe(&ids).await?;
+            plan.add_entry(&entry, &described, &tables, &mut parts).map_err(until_current)?;
             yield_if_needed().await;
         }
         Ok((feed.last.into(), parts))
     }
+}
+
+/// All tables that the entry concerns, ascending, and which of them have the names that it describes.
+async fn tables_in<'a>(store: &Store, entry: &'a Frame<Mutation>) -> Result<(Vec<TableId>, Named<'a>)> {
+    let names: Vec<&str> = described_names(entry).collect();
+    let found = store.find_tables(&names).await?;
+    let named: Named = names.into_iter().zip(found).filter_map(|(name, id)| Some((name, id?))).collect();
+    let mut ids: Vec<TableId> = match entry.get() {
+        ArchivedMutation::Write(sections) => {
+            let runs = sections.iter().flat_map(|section| section.runs.iter());
+            runs.filter_map(|run| run.table.as_ref().map(unarchive)).collect()
+        }
+        _ => entry.to_message().table_ids(),
+    };
+    ids.extend(named.values());
+    ids.sort_unstable();
+    ids.dedup();
+    Ok((ids, named))
 }
 
 /// A write can be a moment ahead of this node's catalogue, so the read is sent again.

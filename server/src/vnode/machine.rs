@@ -12,7 +12,7 @@ use tidemill_core::mutation::{Applied, ArchivedMutation, Mutation, sealed};
 use tidemill_core::runtime::{Signal, timeout};
 use tidemill_core::{Error, LogIndex, Result, Term, VgroupId, bail};
 use tidemill_storage::log::{Members, Milestone};
-use tidemill_storage::{Resources, Store};
+use tidemill_storage::{Lookups, Resources, Store};
 
 use crate::replica::{Export, Import, Machine, Payload, downcast};
 
@@ -29,6 +29,8 @@ pub(super) struct VnodeMachine {
     resources: Rc<Resources>,
     pub store: Store,
     neighbours: Rc<Neighbours>,
+    /// For the entry that is about to be applied.
+    lookups: Cell<Lookups>,
     pub logged_bytes: Cell<u64>,
     /// When the oldest entry that no flush has taken was applied, and how much had been logged before it.
     unflushed_since: Cell<Option<(i64, u64)>>,
@@ -47,6 +49,7 @@ impl VnodeMachine {
             resources,
             store,
             neighbours: neighbours.clone(),
+            lookups: Cell::default(),
             logged_bytes,
             unflushed_since,
             flush_requested,
@@ -128,9 +131,14 @@ impl Machine for VnodeMachine {
         Ok(Arc::new(Frame::<Mutation>::verify(bytes)?))
     }
 
+    async fn prepare(&self, payload: &Payload) -> Result<()> {
+        self.lookups.set(self.store.look_up(&frame_of(payload)).await?);
+        Ok(())
+    }
+
     fn apply(&self, index: LogIndex, payload: &Payload) -> Result<Applied> {
         self.note_applied();
-        self.store.apply(index, &frame_of(payload))
+        self.store.apply(index, &frame_of(payload), self.lookups.take())
     }
 
     fn pass(&self, index: LogIndex, term: Term, members: Option<Members>) {

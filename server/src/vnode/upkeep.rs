@@ -131,13 +131,13 @@ impl Vnode {
     /// A full disk may fail the first, and need the second all the more.
     async fn trim_and_tidy(&self) -> Result<()> {
         self.store().empty_trash().await;
-        self.store().tend_indexes().await;
         let trimmed = self.trim_on_disks().await;
         self.ensure_removals_are_durable()?;
         let released = self.group.release().await;
+        let tended = self.store().tend_tables().await;
         let tidied = self.store().tidy().await;
         let digested = self.store().tend_digests().await;
-        trimmed.and(tidied).and(released).and(digested).inspect_err(|cause| self.group.note_damage(cause))
+        trimmed.and(tended).and(tidied).and(released).and(digested).inspect_err(|cause| self.group.note_damage(cause))
     }
 
     /// A rewrite makes a deletion final, so the deletion's entry must be too. It may not be if the log could not be
@@ -153,11 +153,11 @@ impl Vnode {
         }
         self.drop_orphans().await?;
         loop {
-            let expired = self.store().expired_tables(EXPIRED_TABLES_PER_ENTRY);
+            let expired = self.store().expired_tables(EXPIRED_TABLES_PER_ENTRY).await?;
             if expired.is_empty() {
                 return Ok(());
             }
-            let named = expired.into_iter().filter_map(|id| Some(DroppedTable::new(id, &*self.store().table(id)?)));
+            let named = expired.iter().map(|(id, table)| DroppedTable::new(*id, table));
             self.mutate(Frame::new(&Mutation::DropNamedTables(named.collect()))).await?;
         }
     }

@@ -57,6 +57,7 @@ impl Cluster {
         let mut config =
             Given { data_dir, memory_bytes, timezone, placement, ..Given::default() }.resolve(&[0]).unwrap();
         config.storage.log_file_bytes = 64 << 10;
+        (config.storage.table_block_bytes, config.storage.table_cache_bytes_max) = (100, 2 << 10);
         config.storage.flush_age = Duration::from_secs(2);
         let cluster = Rc::new(Self { world: World::new(seed), machines: RefCell::default(), config });
         cluster.install(DnodeId::FOUNDER);

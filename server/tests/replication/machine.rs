@@ -68,6 +68,8 @@ impl Machine {
         let settings = Settings {
             log_file_bytes: [16 << 10, 1 << 20][rng.usize(..2)],
             log_retention_bytes: [0, 0, 16 << 10, 1 << 30][rng.usize(..4)],
+            table_block_bytes: 1,
+            table_cache_bytes_max: [0, 1 << 20][rng.usize(..2)],
             ..Settings::new(DataDirs::new("/data".into(), []))
         };
         let memory = Memory {

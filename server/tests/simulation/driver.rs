@@ -65,7 +65,7 @@ impl Network for NoPeers {
 }
 
 /// Repeats what fails for a passing fault.
-async fn persist<T>(mut attempt: impl AsyncFnMut() -> Result<T>) -> Result<T> {
+pub async fn persist<T>(mut attempt: impl AsyncFnMut() -> Result<T>) -> Result<T> {
     loop {
         match attempt().await {
             Err(cause) if cause.is_retryable() => yield_now().await,
@@ -178,6 +178,8 @@ impl World {
         let settings = Settings {
             disk_reserve_bytes: RESERVE_BYTES,
             log_file_bytes: [16 << 10, 1 << 20][rng.usize(..2)],
+            table_block_bytes: [1, 60, 16 << 10][rng.usize(..3)],
+            table_cache_bytes_max: [0, 1 << 10, 1 << 20][rng.usize(..3)],
             ..Settings::new(DataDirs::new(DISKS[0].0.into(), others))
         };
         let memory = Memory {
@@ -382,7 +384,7 @@ impl Life {
     /// After a trim and a compaction, nothing is stored but live tables, and one segment a file set on the right tier.
     async fn verify_tidiness(&self) -> Result<()> {
         let (view, store) = (self.view(), self.vnode.store());
-        let tables = store.tables(&TableSelection::All).await;
+        let tables = store.describe(&store.tables(&TableSelection::All).await?).await?;
         let sets = self.vnode.status().file_sets;
         let options = &view.database.options;
         let age = |last: i64| {
@@ -395,7 +397,7 @@ impl Life {
         let segment_files =
             self.world.disk.files().iter().filter(|(path, _)| path.extension().is_some_and(|it| it == "seg")).count();
         if !self.world.oracle.borrow().uncertain.is_empty()
-            || tables.iter().any(|&id| view.schema(&store.table(id).unwrap()).is_none())
+            || tables.iter().any(|(_, table)| view.schema(table).is_none())
             || sets.iter().any(|set| set.segments != 1 || !is_in_place(set))
             || segment_files != sets.len()
         {

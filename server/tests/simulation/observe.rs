@@ -46,8 +46,7 @@ impl View {
 
     pub async fn observed(&self, store: &Store, descending: bool) -> Result<Contents> {
         let mut contents = Contents::new();
-        for id in store.tables(&TableSelection::All).await {
-            let Some(meta) = store.table(id) else { continue };
+        for (id, meta) in store.describe(&store.tables(&TableSelection::All).await?).await? {
             if let Some(schema) = self.schema(&meta) {
                 let rows = scan(store, id, ScanSpec { columns: columns_of(schema), range: TimeRange::ALL, descending })
                     .await?;
@@ -61,7 +60,7 @@ impl View {
     pub async fn probe(&self, store: &Store, model: &Model, rng: &mut Rng, range: TimeRange) -> Result<()> {
         let Some(table) = rng.choice(model.tables.values()) else { return Ok(()) };
         let (name, Some(schema)) = (&table.meta.name, self.schema(&table.meta)) else { return Ok(()) };
-        let Some(id) = store.find_table(name) else { bail!(INTERNAL, "{name} is not found by name") };
+        let Some(id) = store.find_tables(&[name]).await?[0] else { bail!(INTERNAL, "{name} is not found by name") };
         let columns: Vec<ScanColumn> =
             columns_of(schema).into_iter().filter(|column| column.id.0 == 0 || rng.u8(..4) > 0).collect();
 
@@ -87,14 +86,11 @@ impl View {
         let (Some(supertable), Some(tag)) = (table.meta.supertable(), schema.tags.first()) else { return Ok(()) };
         let (path, low) = (TagPath { tag: tag.id, json_key: None }, table.meta.tag(tag.id));
         let condition = TagCondition::Between(path, Bound::Included(low.clone()), Bound::Unbounded);
-        let found = store.tables(&TableSelection::Children(supertable, Some(condition))).await;
+        let found =
+            store.describe(&store.tables(&TableSelection::Children(supertable, Some(condition))).await?).await?;
         let is_sibling = |meta: &TableMeta| meta.supertable() == Some(supertable) && self.schema(meta).is_some();
-        let mut found: Vec<String> = found
-            .iter()
-            .filter_map(|&id| store.table(id))
-            .filter(|meta| is_sibling(meta))
-            .map(|meta| meta.name.clone())
-            .collect();
+        let mut found: Vec<String> =
+            found.iter().map(|(_, meta)| meta).filter(|meta| is_sibling(meta)).map(|meta| meta.name.clone()).collect();
         found.sort();
         let metas = model.tables.values().map(|table| &table.meta);
         if !metas.filter(|meta| is_sibling(meta) && meta.tag(tag.id) >= low).map(|meta| &meta.name).eq(&found) {

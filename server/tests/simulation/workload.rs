@@ -11,6 +11,7 @@ use tidemill_core::write::{self, WriteBuilder};
 use tidemill_core::{ColumnId, DataType, Physical, TimeRange, Value};
 use tidemill_storage::Store;
 
+use crate::driver::persist;
 use crate::model::{Cells, Change, Known, Target};
 use crate::observe::{View, columns_of};
 
@@ -147,9 +148,8 @@ fn new_child(rng: &mut Rng, view: &View, created_ms: i64) -> Option<TableMeta> {
 
 /// The clock must have moved since the last call.
 pub async fn change(rng: &mut Rng, view: &View, store: &Store) -> Change {
-    let ids = store.tables(&TableSelection::All).await;
-    let mut known: Vec<Known> =
-        ids.into_iter().filter_map(|id| Some(Known { id, meta: (*store.table(id)?).clone() })).collect();
+    let tables = persist(async || store.describe(&store.tables(&TableSelection::All).await?).await).await.unwrap();
+    let mut known: Vec<Known> = tables.into_iter().map(|(id, meta)| Known { id, meta: (*meta).clone() }).collect();
     known.retain(|table| table.meta.ttl_days == 0 && view.schema(&table.meta).is_some());
     rng.shuffle(&mut known);
     known.truncate(rng.usize(1..4));

@@ -5,6 +5,7 @@
 
 use std::rc::Rc;
 
+use ahash::AHashMap;
 use tidemill_core::frame::{Frame, unarchive};
 use tidemill_core::mutation::{ArchivedMutation, DroppedTable, Mutation};
 use tidemill_core::notice::Notice;
@@ -17,15 +18,25 @@ use super::plan::too_new;
 use super::rows::{Cells, Run};
 use super::{Part, Plan, Tables};
 
+/// The tables that have the names which an entry describes.
+pub type Named<'a> = AHashMap<&'a str, TableId>;
+
 impl Plan {
-    pub fn add_entry(&self, entry: &Frame<Mutation>, tables: &Tables, parts: &mut Vec<Part>) -> Result<()> {
+    /// All of the entry's tables must be in hand.
+    pub fn add_entry(
+        &self,
+        entry: &Frame<Mutation>,
+        named: &Named,
+        tables: &Tables,
+        parts: &mut Vec<Part>,
+    ) -> Result<()> {
         if self.cargo.has_notices() {
-            parts.extend(self.notices(entry.get(), tables)?.into_iter().map(Part::Notice));
+            parts.extend(self.notices(entry.get(), named, tables)?.into_iter().map(Part::Notice));
         }
         let ArchivedMutation::Write(sections) = entry.get() else { return Ok(()) };
         for section in sections.iter().filter(|_| self.cargo.has_rows()) {
             let are_alike = |a: &Run, b: &Run| a.table.supertable().is_some_and(|id| b.table.supertable() == Some(id));
-            for runs in self.runs(section, tables)?.chunk_by(are_alike) {
+            for runs in self.runs(section, named, tables)?.chunk_by(are_alike) {
                 let Some(schema) = tables.schema(&runs[0].table) else { continue };
                 let is_known = |id: ColumnId| schema.column_by_id(id).is_some() || schema.has_dropped(id);
                 if !section.columns.iter().all(|written| is_known(unarchive(&written.id))) {
@@ -43,14 +54,14 @@ impl Plan {
     }
 
     /// Those of the topic's tables.
-    fn runs(&self, section: &ArchivedSection, tables: &Tables) -> Result<Vec<Run>> {
+    fn runs(&self, section: &ArchivedSection, named: &Named, tables: &Tables) -> Result<Vec<Run>> {
         let (mut described, mut start, mut runs) = (section.described.iter(), 0, Vec::new());
         for run in section.runs.iter() {
             let rows = start..run.end.to_native() as usize;
             start = rows.end;
             let id = match run.table.as_ref() {
                 Some(id) => Some(unarchive(id)),
-                None => described.next().and_then(|wanted| taker_of(&unarchive(wanted), tables)),
+                None => described.next().and_then(|wanted| taker_of(&unarchive(wanted), named, tables)),
             };
             let table = id.filter(|_| !rows.is_empty()).map(|id| self.table(id, tables)).transpose()?;
             runs.extend(table.flatten().map(|table| Run { table, rows }));
@@ -58,11 +69,11 @@ impl Plan {
         Ok(runs)
     }
 
-    fn notices(&self, entry: &ArchivedMutation, tables: &Tables) -> Result<Vec<Notice>> {
+    fn notices(&self, entry: &ArchivedMutation, named: &Named, tables: &Tables) -> Result<Vec<Notice>> {
         let mut notices = Vec::new();
         let mut note_creation = |described: &ArchivedTableMeta| {
             let described: TableMeta = unarchive(described);
-            let table = (tables.by_name)(&described.name).map(|id| self.table(id, tables)).transpose()?.flatten();
+            let table = named.get(&*described.name).map(|&id| self.table(id, tables)).transpose()?.flatten();
             // Otherwise the table existed already, or has been dropped since.
             let is_it = |table: &Rc<TableMeta>| table.created_ms == described.created_ms;
             notices.extend(table.filter(is_it).and_then(|_| tables.creation(&described)));
@@ -99,9 +110,9 @@ impl Plan {
 }
 
 /// The table that took the rows of a write which described one. They were refused if another kind had the name.
-fn taker_of(wanted: &TableMeta, tables: &Tables) -> Option<TableId> {
-    let id = (tables.by_name)(&wanted.name)?;
-    let table = (tables.by_id)(id)?;
+fn taker_of(wanted: &TableMeta, named: &Named, tables: &Tables) -> Option<TableId> {
+    let id = *named.get(&*wanted.name)?;
+    let table = tables.get(id)?;
     wanted.supertable().map_or(table.created_ms == wanted.created_ms, |it| table.supertable() == Some(it)).then_some(id)
 }
 

@@ -11,6 +11,7 @@ mod spell;
 mod stored;
 
 pub use bind::OpenTopic;
+pub use logged::Named;
 use plan::Input;
 pub use plan::{Plan, Tables};
 use rkyv::{Archive, Deserialize, Serialize};

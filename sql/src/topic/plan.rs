@@ -35,14 +35,15 @@ pub struct Tables<'a> {
     pub catalog: &'a Catalog,
     pub database: &'a Database,
     pub vgroup: VgroupId,
-    pub by_name: &'a dyn Fn(&str) -> Option<TableId>,
-    pub by_id: &'a dyn Fn(TableId) -> Option<Rc<TableMeta>>,
+    /// Those that are being read, in ascending order of id.
+    pub in_hand: Vec<(TableId, Rc<TableMeta>)>,
 }
 
 impl Plan {
     /// `None` unless it is one of the topic's.
     pub(super) fn table(&self, id: TableId, tables: &Tables) -> Result<Option<Rc<TableMeta>>> {
-        match (tables.by_id)(id).filter(|it| self.subject.includes(id, it.supertable()) && it.sources().is_none()) {
+        match tables.get(id).cloned().filter(|it| self.subject.includes(id, it.supertable()) && it.sources().is_none())
+        {
             Some(table) if table.supertable() > Some(tables.catalog.last_supertable()) => Err(too_new(&table)),
             Some(table) if self.admits(&table)? => Ok(Some(table)),
             _ => Ok(None),
@@ -51,6 +52,10 @@ impl Plan {
 }
 
 impl Tables<'_> {
+    pub(super) fn get(&self, id: TableId) -> Option<&Rc<TableMeta>> {
+        self.in_hand.binary_search_by_key(&id, |(id, _)| *id).ok().map(|position| &self.in_hand[position].1)
+    }
+
     /// `None` if the supertable was dropped.
     pub(super) fn schema<'a>(&'a self, table: &'a TableMeta) -> Option<&'a Schema> {
         match &table.kind {

@@ -18,13 +18,14 @@ use crate::{Edges, Vnode};
 const READ_BYTES: usize = 2 << 20;
 /// What looking at a table counts for, even if it has no rows.
 const TABLE_BYTES: usize = 256;
+const TABLES_AT_ONCE: usize = 256;
 
 impl Plan {
     /// Appends some of what follows the cursor, and returns where to go on. `None` once there is no more.
     pub async fn add_stored(
         &self,
         vnode: &dyn Vnode,
-        tables: &Tables<'_>,
+        tables: &mut Tables<'_>,
         cursor: Cursor,
         parts: &mut Vec<Part>,
     ) -> Result<Option<Cursor>> {
@@ -35,11 +36,15 @@ impl Plan {
         };
         // The notices go first, so that the rows of many small tables can share a block.
         let (mut blocks, mut read_bytes, mut rest) = (Vec::new(), 0, None);
-        for &id in &ids[ids.partition_point(|&id| id < cursor.table)..] {
+        let ids = &ids[ids.partition_point(|&id| id < cursor.table)..];
+        for (position, &id) in ids.iter().enumerate() {
             let from = cursor.from.filter(|_| id == cursor.table);
             if rest.is_some() || read_bytes >= READ_BYTES {
                 rest.get_or_insert(Cursor { table: id, from });
                 break;
+            }
+            if position.is_multiple_of(TABLES_AT_ONCE) {
+                tables.in_hand = vnode.describe(&ids[position..ids.len().min(position + TABLES_AT_ONCE)]).await?;
             }
             read_bytes += TABLE_BYTES;
             let Some(table) = self.table(id, tables)? else { continue };

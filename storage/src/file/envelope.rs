@@ -22,12 +22,12 @@ pub struct Format {
 impl Format {
     pub const HEADER_BYTES: usize = 16;
 
-    pub const CATALOG: Self = Self { magic: *b"TMCA", version: 2 };
-    pub const LOG: Self = Self { magic: *b"TMLG", version: 2 };
-    pub const MANIFEST: Self = Self { magic: *b"TMMF", version: 2 };
+    pub const CATALOG: Self = Self { magic: *b"TMCA", version: 3 };
+    pub const LOG: Self = Self { magic: *b"TMLG", version: 3 };
+    pub const MANIFEST: Self = Self { magic: *b"TMMF", version: 3 };
     pub const NODE: Self = Self { magic: *b"TMND", version: 2 };
     pub const SEGMENT: Self = Self { magic: *b"TMSG", version: 1 };
-    pub const TABLES: Self = Self { magic: *b"TMTB", version: 1 };
+    pub const TABLES: Self = Self { magic: *b"TMTB", version: 2 };
     pub const VOTE: Self = Self { magic: *b"TMVO", version: 1 };
 
     pub fn header(self, place: &[u8], body: &[u8]) -> [u8; Self::HEADER_BYTES] {

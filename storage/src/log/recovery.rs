@@ -42,7 +42,7 @@ impl Log {
         folder: PathBuf,
         file_bytes_max: u64,
         applied: LogIndex,
-        mut visit: impl FnMut(LogIndex, Term, Content<'_>, &Path) -> Result<()>,
+        mut visit: impl AsyncFnMut(LogIndex, Term, Content<'_>, &Path) -> Result<()>,
     ) -> Result<Self> {
         let files = Self::files_after(&*disk, &folder, applied).await?;
         if files.first().is_some_and(|(first, _)| *first > applied.next()) {
@@ -61,7 +61,7 @@ impl Log {
             for (record, place) in intact_records(&bytes, *first, path)? {
                 durable = durable.max(record.durable);
                 if record.index == last.next() && superseded_from.is_none_or(|from| record.index < from) {
-                    visit(record.index, record.term, Content::parse(record.payload, path)?, path)?;
+                    visit(record.index, record.term, Content::parse(record.payload, path)?, path).await?;
                     places.put(record.index, place);
                     taken.push(record);
                     last = record.index;

@@ -74,11 +74,11 @@ impl ReadCache {
         value
     }
 
-    pub(super) async fn open(&self, owned: &OwnedFile) -> Result<Rc<PagedFile>> {
+    pub(crate) async fn open(&self, owned: &OwnedFile, format: Format) -> Result<Rc<PagedFile>> {
         if let Some(file) = self.files.borrow_mut().get(&owned.path) {
             return Ok(file);
         }
-        let file = Rc::new(PagedFile::open(&*self.disk, &owned.path, Format::SEGMENT, owned.number).await?);
+        let file = Rc::new(PagedFile::open(&*self.disk, &owned.path, format, owned.number).await?);
         self.files.borrow_mut().insert(owned.path.clone(), file.clone(), 1);
         Ok(file)
     }

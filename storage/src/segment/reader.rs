@@ -14,7 +14,7 @@ use super::block::{Chunk, Descriptor, decode_chunk};
 use super::index::{Entry, IndexPage, Listing, decode_directory, encode_directory};
 use super::read_cache::{CacheId, Part, ReadCache};
 use crate::cells::Cells;
-use crate::file::{OwnedFile, PAGE_BODY_BYTES, PagedFile, PagedWriter, damaged};
+use crate::file::{Format, OwnedFile, PAGE_BODY_BYTES, PagedFile, PagedWriter, damaged};
 use crate::objects::{Link, ObjectReader};
 
 /// How many pages a miss fetches when the page before it is cached, as it is in a long scan.
@@ -168,7 +168,7 @@ impl Segment {
         let in_sequence = first > 0 && self.cache.contains(self.cache_id, Part::Page(first - 1));
         let end = if in_sequence { PagedFile::pages_of(&self.meta.directory).end } else { wanted.end };
         let end = end.clamp(first + 1, first + READ_AHEAD_PAGES);
-        let pages = self.cache.open(&self.file).await?.read_pages(first..end, &self.file.path).await?;
+        let pages = self.cache.open(&self.file, Format::SEGMENT).await?.read_pages(first..end, &self.file.path).await?;
         self.keep(Part::Page, first, pages)
     }
 

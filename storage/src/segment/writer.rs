@@ -9,7 +9,7 @@ use tidemill_core::runtime::yield_if_needed;
 use tidemill_core::scan::ScanColumn;
 use tidemill_core::schema::{ColumnCompression, Schema};
 use tidemill_core::table::{TableKind, TableMeta};
-use tidemill_core::{ColumnId, Result, TableId, TimeRange};
+use tidemill_core::{ColumnId, Result, SupertableId, TableId, TimeRange};
 
 use super::StoredRows;
 use super::block::{Chunk, Descriptor, encode_chunk};
@@ -17,6 +17,8 @@ use super::index::{Entry, IndexPage, Listing, encode_directory};
 use crate::cells::Rows;
 use crate::codec::{Effort, Encoder};
 use crate::file::{OwnedFile, PagedWriter};
+use crate::memtable::{self, Memtable, Run};
+use crate::read::TIMESTAMPS;
 
 /// Decoded. Very wide rows reach this before MAXROWS.
 const BLOCK_BYTES_MAX: usize = 4 << 20;
@@ -25,10 +27,10 @@ const INDEX_PAGE_BYTES_MAX: usize = 128 << 10;
 
 /// What is known of how one table's columns are to be stored.
 #[derive(Clone)]
-pub struct Layout {
-    pub table: Rc<TableMeta>,
-    /// `None` for a normal table, and while this core's catalogue has yet to hear of a child's supertable.
-    pub supertable: Option<Arc<Supertable>>,
+pub enum Layout {
+    /// The supertable is `None` while this core's catalogue has yet to hear of it.
+    Child(SupertableId, Option<Arc<Supertable>>),
+    Normal(Rc<TableMeta>),
 }
 
 impl Layout {
@@ -37,10 +39,20 @@ impl Layout {
     }
 
     fn schema(&self) -> Option<&Schema> {
-        match &self.table.kind {
-            TableKind::Normal(schema) => Some(schema),
-            TableKind::Child { .. } => self.supertable.as_ref().map(|supertable| &supertable.schema),
+        match self {
+            Self::Child(_, supertable) => supertable.as_ref().map(|supertable| &supertable.schema),
+            Self::Normal(table) => {
+                if let TableKind::Normal(schema) = &table.kind {
+                    Some(schema)
+                } else {
+                    None
+                }
+            }
         }
+    }
+
+    pub fn supertable(&self) -> Option<SupertableId> {
+        if let Self::Child(id, _) = self { Some(*id) } else { None }
     }
 }
 
@@ -48,7 +60,25 @@ impl Layout {
 struct Tails {
     layout: Layout,
     block: u32,
+    len: usize,
     rows: Rows,
+    /// The rows that follow those. Decoding many tables' at once costs a fraction of doing it for each.
+    cached: Option<(Rc<Memtable>, Vec<Run>)>,
+}
+
+impl Tails {
+    /// All of them, decoded.
+    fn rows(&mut self) -> &mut Rows {
+        if let Some((memtable, runs)) = self.cached.take() {
+            let mut columns = vec![TIMESTAMPS];
+            memtable.list_columns(&runs, &mut columns);
+            columns.sort_by_key(|column| column.id);
+            columns.dedup();
+            let kept = columns.into_iter().filter(|column| self.layout.keeps(column.id));
+            self.rows.append(Rows { columns: kept.map(|column| (column.id, memtable.cells(&runs, column))).collect() });
+        }
+        &mut self.rows
+    }
 }
 
 /// What [`SegmentWriter::finish`] leaves on the disk.
@@ -128,11 +158,33 @@ impl SegmentWriter {
         let rows = std::mem::take(&mut self.pending);
         match rows.len() {
             0 => Ok(()),
-            len if len < self.options.min_rows as usize && layout.table.supertable().is_some() => {
-                self.add_tail(table, layout, rows).await
+            len if self.is_tail(layout, len) => {
+                let tails = self.add_tail(table, layout, range_of(&rows), len, rows.size_bytes()).await?;
+                tails.rows().append(rows);
+                self.write_index_page_if_full().await
             }
             _ => self.write_own_block(table, layout, &rows).await,
         }
+    }
+
+    /// Whether a table with so many rows shares its block.
+    pub fn is_tail(&self, layout: &Layout, rows: usize) -> bool {
+        rows < self.options.min_rows as usize && layout.supertable().is_some()
+    }
+
+    /// As [`SegmentWriter::push`], for a chunk in key order that has all of its table's rows and is a tail. A segment
+    /// takes such chunks from one memtable only.
+    pub async fn push_cached_tail(
+        &mut self,
+        table: TableId,
+        layout: &Layout,
+        memtable: &Rc<Memtable>,
+        chunk: &memtable::Chunk,
+    ) -> Result<()> {
+        let tails =
+            self.add_tail(table, layout, chunk.range, chunk.rows as usize, chunk.decoded_bytes as usize).await?;
+        memtable.append_runs(chunk, &mut tails.cached.get_or_insert_with(|| (memtable.clone(), Vec::new())).1);
+        self.write_index_page_if_full().await
     }
 
     /// Returns once the file is durable. `None` if there were no rows.
@@ -152,34 +204,44 @@ impl SegmentWriter {
 
     async fn write_own_block(&mut self, table: TableId, layout: &Layout, rows: &Rows) -> Result<()> {
         let block = self.page.reserve_block();
-        self.add_entry(table, block, 0, rows);
+        self.add_entry(table, block, 0, range_of(rows), rows.len());
         self.write_block(block, layout, rows, true).await?;
         self.write_index_page_if_full().await
     }
 
-    async fn add_tail(&mut self, table: TableId, layout: &Layout, rows: Rows) -> Result<()> {
-        let mut position =
-            self.tails.iter().position(|tails| tails.layout.table.supertable() == layout.table.supertable());
-        if let Some(full) =
-            position.take_if(|at| self.tails[*at].rows.len() + rows.len() > self.options.max_rows as usize)
-        {
+    /// Lists a table's rows in a tail block, to which the caller must add them.
+    async fn add_tail(
+        &mut self,
+        table: TableId,
+        layout: &Layout,
+        range: TimeRange,
+        rows: usize,
+        bytes: usize,
+    ) -> Result<&mut Tails> {
+        let mut position = self.tails.iter().position(|tails| tails.layout.supertable() == layout.supertable());
+        if let Some(full) = position.take_if(|at| self.tails[*at].len + rows > self.options.max_rows as usize) {
             let full = self.tails.swap_remove(full);
-            self.write_block(full.block, &full.layout, &full.rows, false).await?;
+            self.write_tails(full).await?;
         }
         let position = position.unwrap_or_else(|| {
-            self.tails.push(Tails { layout: layout.clone(), block: self.page.reserve_block(), rows: Rows::default() });
+            let (layout, block) = (layout.clone(), self.page.reserve_block());
+            self.tails.push(Tails { layout, block, len: 0, rows: Rows::default(), cached: None });
             self.tails.len() - 1
         });
-        self.add_entry(table, self.tails[position].block, self.tails[position].rows.len(), &rows);
-        self.tail_bytes += rows.size_bytes();
-        self.tails[position].rows.append(rows);
-        self.write_index_page_if_full().await
+        self.add_entry(table, self.tails[position].block, self.tails[position].len, range, rows);
+        self.tail_bytes += bytes;
+        self.tails[position].len += rows;
+        Ok(&mut self.tails[position])
     }
 
-    fn add_entry(&mut self, table: TableId, block: u32, first_row: usize, rows: &Rows) {
-        let range = TimeRange::new(rows.times()[0], rows.times()[rows.len() - 1]);
-        self.page.entries.push(Entry { table, range, rows: rows.len() as u32, block, first_row: first_row as u32 });
-        self.rows += rows.len() as u64;
+    fn add_entry(&mut self, table: TableId, block: u32, first_row: usize, range: TimeRange, rows: usize) {
+        self.page.entries.push(Entry { table, range, rows: rows as u32, block, first_row: first_row as u32 });
+        self.rows += rows as u64;
+    }
+
+    async fn write_tails(&mut self, mut tails: Tails) -> Result<()> {
+        let rows = std::mem::take(tails.rows());
+        self.write_block(tails.block, &tails.layout, &rows, false).await
     }
 
     async fn write_block(&mut self, block: u32, layout: &Layout, rows: &Rows, summarised: bool) -> Result<()> {
@@ -207,7 +269,7 @@ impl SegmentWriter {
 
     async fn write_index_page(&mut self) -> Result<()> {
         for tails in std::mem::take(&mut self.tails) {
-            self.write_block(tails.block, &tails.layout, &tails.rows, false).await?;
+            self.write_tails(tails).await?;
         }
         self.tail_bytes = 0;
         let (page, start) = (std::mem::take(&mut self.page), self.out.position());
@@ -224,4 +286,8 @@ impl SegmentWriter {
     fn effort(&self, declared: Option<&ColumnCompression>) -> Effort {
         Effort::new(self.options.comp, declared.unwrap_or(&ColumnCompression::default()))
     }
+}
+
+fn range_of(rows: &Rows) -> TimeRange {
+    TimeRange::new(rows.times()[0], rows.times()[rows.len() - 1])
 }

@@ -155,7 +155,7 @@ impl Store {
         let count = |entry: &Entry| {
             let tables = &self.state.borrow().tables;
             let is_hit = |tombstone: &Tombstone| tombstone.hits(meta.deletions_applied, entry.range);
-            if tables.get(entry.table).is_none() || tables.tombstones(entry.table).iter().any(is_hit) {
+            if tables.standing(entry.table).is_none_or(|standing| standing.tombstones.iter().any(is_hit)) {
                 dead_rows += u64::from(entry.rows);
             }
         };
@@ -166,14 +166,19 @@ impl Store {
 
     /// Ascending.
     pub(super) async fn tables_in(&self, segments: &[Rc<Segment>]) -> Result<Vec<TableId>> {
-        let mut tables: Vec<TableId> = Vec::new();
+        // A bit for each id, since every segment may have millions of the same tables.
+        let (mut seen, mut tables) = (Vec::<u64>::new(), Vec::new());
         for segment in segments {
-            segment
-                .for_each_entry(|entry| tables.extend((tables.last() != Some(&entry.table)).then_some(entry.table)))
-                .await?;
+            let note = |entry: &Entry| {
+                let word = entry.table.0 as usize / 64;
+                seen.resize(seen.len().max(word + 1), 0);
+                seen[word] |= 1 << (entry.table.0 % 64);
+            };
+            segment.for_each_entry(note).await?;
         }
-        tables.sort();
-        tables.dedup();
+        for (word, number) in seen.into_iter().zip(0..).filter(|(word, _)| *word != 0) {
+            tables.extend((0..64).filter(|bit| word >> bit & 1 == 1).map(|bit| TableId(64 * number + bit)));
+        }
         Ok(tables)
     }
 

@@ -4,7 +4,8 @@ use std::rc::Rc;
 
 use tidemill_core::catalog::{Aggregated, Buckets, Tsma};
 use tidemill_core::scan::ScanColumn;
-use tidemill_core::table::{TableKind, TableMeta};
+use tidemill_core::schema::Schema;
+use tidemill_core::table::TableKind;
 use tidemill_core::{Result, TableId, bail};
 
 use super::Store;
@@ -65,34 +66,34 @@ impl Store {
 
     /// `None` if the segment has no rows of the tables.
     async fn write_digest(&self, source: &Rc<Segment>, buckets: &Buckets) -> Result<Option<Rc<Segment>>> {
-        let Some(columns) = self.columns_of(buckets)? else { return Ok(None) };
+        let Some(Subject { columns, layout, only }) = self.subject_of(buckets).await? else { return Ok(None) };
         // Writes must never be refused for the sake of a file that can be done without.
         let spare_bytes = 2 * self.resources.settings.disk_reserve_bytes;
         let (out, level) = self.create_segment_file(source.meta.file_set, None, false, spare_bytes).await?;
         let (mut writer, mut pending) = (SegmentWriter::new(out, self.options()), Summaries::default());
-        let mut current: Option<(TableId, Layout)> = None;
+        let mut current: Option<TableId> = None;
         for listing in source.directory().await? {
             for rows in source.blocks(listing).await? {
                 self.ensure_open()?;
                 let id = rows.entry.table;
-                if let Some(ended) = current.take_if(|(table, _)| *table != id) {
-                    end_table(&mut writer, ended, &mut pending, &columns).await?;
+                if let Some(ended) = current.take_if(|table| *table != id) {
+                    end_table(&mut writer, ended, &layout, &mut pending, &columns).await?;
                 }
-                let Some(table) = self.table(id).filter(|table| is_aggregated(table, &buckets.of)) else {
+                let parent = self.state.borrow().tables.standing(id).map(|standing| standing.supertable);
+                if parent != Some(layout.supertable()) || only.is_some_and(|only| only != id) {
                     continue;
-                };
-                // Without the supertable, whose schema says nothing of a digest's columns.
-                let (_, layout) = current.get_or_insert((id, Layout { table, supertable: None }));
+                }
+                current = Some(id);
                 pending.add(&rows, buckets, &columns).await?;
                 // The last bucket may go on in the next block.
                 if let closed @ 1.. = pending.blocks.len().saturating_sub(1) {
-                    writer.push(id, layout, pending.take_rows(closed, &columns)).await?;
+                    writer.push(id, &layout, pending.take_rows(closed, &columns)).await?;
                 }
             }
             tidemill_core::runtime::yield_if_needed().await;
         }
         if let Some(ended) = current {
-            end_table(&mut writer, ended, &mut pending, &columns).await?;
+            end_table(&mut writer, ended, &layout, &mut pending, &columns).await?;
         }
         Ok(writer.finish().await?.map(|written| {
             let (number, range, rows) = (written.file.number, written.range, written.rows);
@@ -103,40 +104,42 @@ impl Store {
     }
 
     /// `None` if there is no such normal table, whose rows then no segment has.
-    fn columns_of(&self, buckets: &Buckets) -> Result<Option<Vec<ScanColumn>>> {
-        let (database, table);
-        let schema = match &buckets.of {
+    async fn subject_of(&self, buckets: &Buckets) -> Result<Option<Subject>> {
+        let columns_in = |schema: &Schema| {
+            let columns = buckets.columns.iter().filter_map(|&id| schema.column_by_id(id));
+            columns.map(|column| ScanColumn { id: column.id, physical: column.data_type.physical() }).collect()
+        };
+        Ok(match &buckets.of {
             Aggregated::Children(id) => {
-                database = self.database();
-                let Some(supertable) = database.supertable_by_id(*id) else {
+                let Some(columns) = self.database().supertable_by_id(*id).map(|found| columns_in(&found.schema)) else {
                     bail!(NO_SUCH_SUPERTABLE, "a TSMA's supertable was dropped meanwhile")
                 };
-                &supertable.schema
+                // Without the supertable, whose schema says nothing of a digest's columns.
+                Some(Subject { columns, layout: Layout::Child(*id, None), only: None })
             }
-            Aggregated::Table(name) => {
-                table = self.find_table(name).and_then(|id| self.table(id));
-                let Some(TableKind::Normal(schema)) = table.as_ref().map(|table| &table.kind) else { return Ok(None) };
-                schema
-            }
-        };
-        let columns = buckets.columns.iter().filter_map(|&id| schema.column_by_id(id));
-        Ok(Some(columns.map(|column| ScanColumn { id: column.id, physical: column.data_type.physical() }).collect()))
+            Aggregated::Table(name) => self.describe_named(&[name]).await?.pop().and_then(|(id, table)| {
+                let TableKind::Normal(schema) = &table.kind else { return None };
+                Some(Subject { columns: columns_in(schema), layout: Layout::Normal(table), only: Some(id) })
+            }),
+        })
     }
 }
 
-fn is_aggregated(table: &TableMeta, of: &Aggregated) -> bool {
-    match of {
-        Aggregated::Children(supertable) => table.supertable() == Some(*supertable),
-        Aggregated::Table(name) => table.name == *name,
-    }
+/// What a digest sums up.
+struct Subject {
+    columns: Vec<ScanColumn>,
+    layout: Layout,
+    /// The table, if it is a normal one.
+    only: Option<TableId>,
 }
 
 async fn end_table(
     writer: &mut SegmentWriter,
-    (table, layout): (TableId, Layout),
+    table: TableId,
+    layout: &Layout,
     pending: &mut Summaries,
     columns: &[ScanColumn],
 ) -> Result<()> {
-    writer.push(table, &layout, pending.take_rows(pending.blocks.len(), columns)).await?;
-    writer.end_table(table, &layout).await
+    writer.push(table, layout, pending.take_rows(pending.blocks.len(), columns)).await?;
+    writer.end_table(table, layout).await
 }

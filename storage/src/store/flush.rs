@@ -15,19 +15,14 @@ use crate::file::{Format, PagedWriter, create_folder, ensure_room};
 use crate::memtable::Memtable;
 use crate::read::{Block, Selection, TIMESTAMPS, TableReader};
 use crate::segment::{Layout, Segment, SegmentMeta, SegmentWriter};
-use crate::tables::{TableFile, TableFileMeta, TableState};
+use crate::tables::{FrozenTables, Standing};
 use crate::version::{Checkpoint, FileSet};
-
-/// Beyond this many, the table files are replaced by one.
-const TABLE_FILES_MAX: usize = 16;
 
 /// The state as of one entry, set aside for a flush.
 pub struct Frozen {
     pub memtable: Rc<Memtable>,
     checkpoint: Checkpoint,
-    tables: Vec<TableState>,
-    /// Whether `tables` has every table, and not just those that changed.
-    has_all_tables: bool,
+    tables: Option<FrozenTables>,
 }
 
 /// What becomes of stored blocks that need no change.
@@ -74,22 +69,13 @@ impl Store {
         Ok(())
     }
 
-    /// Sets aside all that has been applied. `all_tables` forces a table file that replaces the others.
-    pub(super) fn freeze_with(&self, all_tables: bool) -> Rc<Frozen> {
+    /// Sets aside all that has been applied.
+    pub(super) fn freeze(&self) -> Rc<Frozen> {
         let mut state = self.state.borrow_mut();
         state.checkpoint.next_table = state.tables.next_id();
         let memtable = std::mem::replace(&mut state.active, Memtable::new(&self.resources.memory.cache_blocks).into());
-        let (checkpoint, tables) = (state.checkpoint.clone(), state.tables.take_changes(all_tables));
-        state.frozen.insert(Rc::new(Frozen { memtable, checkpoint, tables, has_all_tables: all_tables })).clone()
-    }
-
-    fn freeze(&self) -> Rc<Frozen> {
-        let state = self.state.borrow();
-        let files = &state.version.table_files;
-        let mostly_outdated = files.iter().map(|file| file.meta.records).sum::<usize>() > 2 * state.tables.len();
-        let all_tables = state.tables.has_changes() && (mostly_outdated || files.len() >= TABLE_FILES_MAX);
-        drop(state);
-        self.freeze_with(all_tables)
+        let (checkpoint, tables) = (state.checkpoint.clone(), state.tables.freeze());
+        state.frozen.insert(Rc::new(Frozen { memtable, checkpoint, tables })).clone()
     }
 
     pub(super) async fn store_frozen(&self, frozen: Rc<Frozen>) -> Result<()> {
@@ -110,39 +96,39 @@ impl Store {
             };
             segments.extend(self.write_segment(plan).await?);
         }
-        let table_file = self.write_table_file(&frozen).await?;
+        let layer = match &frozen.tables {
+            Some(tables) => Some(tables.write(self.create_table_file(0).await?, &self.resources).await?),
+            None => None,
+        };
         self.install(|version| {
             version.checkpoint = frozen.checkpoint.clone();
-            if frozen.has_all_tables {
-                version.table_files.clear();
-            }
-            version.table_files.extend(table_file);
+            version.table_files.retain(|file| frozen.tables.as_ref().is_none_or(|tables| !tables.replaces(file)));
+            version.table_files.extend(layer.as_ref().map(|layer| layer.file.clone()));
             version.replace_segments(&[], segments);
         })
         .await?;
-        self.state.borrow_mut().frozen = None;
+        let mut state = self.state.borrow_mut();
+        state.frozen = None;
+        layer.into_iter().for_each(|layer| state.tables.note_flushed(layer));
         // A query may hold the rows for a while yet, and must not keep writers waiting.
         frozen.memtable.charge_to(&self.resources.memory.queries);
         Ok(())
-    }
-
-    async fn write_table_file(&self, frozen: &Frozen) -> Result<Option<Rc<TableFile>>> {
-        if frozen.tables.is_empty() {
-            return Ok(None);
-        }
-        Ok(Some(Rc::new(TableFile::write(self.create_table_file().await?, &frozen.tables).await?)))
-    }
-
-    pub(super) async fn create_table_file(&self) -> Result<PagedWriter> {
-        let number = self.new_file_number();
-        let file = self.trash.own(self.home.join(TableFileMeta::file_name(number)), number);
-        PagedWriter::create(self.resources.disk.clone(), file, Format::TABLES, 0).await
     }
 
     /// Leaves out deleted rows, and dropped tables and columns. `None` if that leaves nothing.
     pub(super) async fn write_segment(&self, plan: SegmentPlan<'_>) -> Result<Option<Rc<Segment>>> {
         self.write_segment_with(&plan, async |table, layout, writer| {
             let Some(selection) = self.select(table, plan.range, false) else { return Ok(()) };
+            // With very many tables, most have just a few rows in a flush, and those need no merging.
+            if let Some(memtable) = plan.cached.filter(|_| plan.stored.is_empty() && selection.tombstones.is_empty())
+                && let Some(chunk) = memtable.only_chunk(table)
+                && chunk.ordered
+                && plan.range.covers(chunk.range)
+                && writer.is_tail(layout, chunk.rows as usize)
+            {
+                self.ensure_open()?;
+                return writer.push_cached_tail(table, layout, memtable, &chunk).await;
+            }
             let mut reader = TableReader::new(selection, plan.stored.clone(), plan.cached);
             while let Some(block) = reader.next_block().await? {
                 self.ensure_open()?;
@@ -170,9 +156,7 @@ impl Store {
             self.create_segment_file(plan.file_set, None, plan.cached.is_some(), plan.spare_bytes).await?;
         let mut writer = SegmentWriter::new(out, database.options.clone());
         for &id in plan.tables {
-            let Some(table) = self.table(id) else { continue };
-            let supertable = table.supertable().and_then(|id| supertables.get(&id).copied().cloned());
-            let layout = Layout { table, supertable };
+            let Some(layout) = self.layout(id, |id| supertables.get(&id).copied().cloned()).await? else { continue };
             copy(id, &layout, &mut writer).await?;
             writer.end_table(id, &layout).await?;
         }
@@ -229,16 +213,24 @@ impl Store {
 
     /// `None` if the table was dropped.
     pub(super) fn select(&self, table: TableId, range: TimeRange, descending: bool) -> Option<Selection> {
-        let tables = &self.state.borrow().tables;
-        let composite_key = tables.get(table)?.has_composite_key();
-        Some(Selection { table, composite_key, range, descending, tombstones: tables.tombstones(table).to_vec() })
+        self.state.borrow().tables.standing(table).map(|standing| selection(table, standing, range, descending))
     }
+}
+
+pub(super) fn selection(table: TableId, standing: &Standing, range: TimeRange, descending: bool) -> Selection {
+    let (composite_key, tombstones) = (standing.composite_key, standing.tombstones.to_vec());
+    Selection { table, composite_key, range, descending, tombstones }
 }
 
 /// Each list ascends.
 async fn tables_by_file_set(memtable: &Memtable, calendar: &Calendar) -> BTreeMap<i64, Vec<TableId>> {
-    let mut tables: BTreeMap<i64, Vec<TableId>> = BTreeMap::new();
-    for table in memtable.tables() {
+    let (all, mut tables) = (memtable.tables(), BTreeMap::<i64, Vec<TableId>>::new());
+    if let Some(range) = memtable.range().filter(|_| !all.is_empty())
+        && calendar.file_set_of(range.first) == calendar.file_set_of(range.last)
+    {
+        return BTreeMap::from([(calendar.file_set_of(range.first), all)]);
+    }
+    for table in all {
         for chunk in memtable.chunks(table, TimeRange::ALL) {
             let mut file_sets = vec![calendar.file_set_of(chunk.range.first)];
             if file_sets[0] != calendar.file_set_of(chunk.range.last) {

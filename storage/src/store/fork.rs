@@ -15,7 +15,7 @@ use super::Store;
 use crate::file::{Failed, Format, PagedWriter, Trash, create_folder, sync_folder_of, write_sealed};
 use crate::folders;
 use crate::log::Members;
-use crate::tables::{TableFile, TableFileMeta};
+use crate::tables::{TableFileMeta, merge};
 use crate::version::{Checkpoint, Manifest, Seal};
 
 /// One replica of a new vgroup.
@@ -33,18 +33,18 @@ impl Store {
 
     /// Whether an id that an ancestor of this vgroup gave out is that of a table here.
     pub fn has_inherited(&self, ancestor: VgroupId, table: TableId) -> bool {
-        let state = self.state.borrow();
-        state.checkpoint.inherited.get(&ancestor).is_some_and(|&next| table < next) && state.tables.get(table).is_some()
+        self.state.borrow().checkpoint.inherited.get(&ancestor).is_some_and(|&next| table < next)
+            && self.has_table(table)
     }
 
     /// Lays out the half, durably, and returns the entry after which its log begins. The seal must have been flushed.
     pub async fn fork(&self, transaction: u64, half: Half<'_>) -> Result<LogIndex> {
-        let (version, tables, seal) = {
+        let (version, layers, seal) = {
             let state = self.state.borrow();
             let is_flushed = |seal: &Seal| state.version.checkpoint.seal == Some(*seal);
             let seal = state.checkpoint.seal.filter(|seal| seal.transaction == transaction).filter(is_flushed);
             let seal = seal.ok_or_else(|| error!(UNAVAILABLE, "the split of vgroup {} was called off", self.vgroup))?;
-            (state.version.clone(), state.tables.states(|table| half.hashes.contains(&table_hash(&table.name))), seal)
+            (state.version.clone(), state.tables.layers(), seal)
         };
         let (disk, dirs) = (&self.resources.disk, &self.resources.settings.data_dirs);
         let (home, members) = (dirs.primary().vnode(half.vgroup), Members::founding(half.dnodes));
@@ -72,12 +72,14 @@ impl Store {
             segment.deletions_applied = segment.deletions_applied.min(LogIndex(seal.index.0 - 1));
         }
         (manifest.digests, manifest.table_files) = (Vec::new(), Vec::new());
-        if !tables.is_empty() {
+        if !layers.is_empty() {
             // Nothing empties this trash, so the file stays.
             let number = manifest.last_file;
             let file = Trash::default().own(home.join(TableFileMeta::file_name(number)), number);
             let writer = PagedWriter::create(disk.clone(), file, Format::TABLES, 0).await?;
-            manifest.table_files.push(TableFile::write(writer, &tables).await?.meta.clone());
+            let is_its_own = |name: &str| half.hashes.contains(&table_hash(name));
+            let tables = merge(&layers, writer, &self.resources, is_its_own, || self.ensure_open()).await?;
+            manifest.table_files.push(tables.file.meta.clone());
         }
         let mut checkpoint = version.checkpoint.clone();
         checkpoint.inherited.insert(self.vgroup, checkpoint.next_table);

@@ -12,22 +12,23 @@ use tidemill_core::catalog::Database;
 use tidemill_core::runtime::yield_if_needed;
 use tidemill_core::scan::ScanColumn;
 use tidemill_core::table::TableMeta;
-use tidemill_core::{Column, ColumnId, Result, TableId, TimeRange};
+use tidemill_core::{Column, ColumnId, LogIndex, Result, TableId, TimeRange};
 
 use super::Store;
-use super::flush::{Blocks, SegmentPlan};
+use super::flush::{Blocks, SegmentPlan, selection};
 use super::levels::recipe;
 use super::policy::Calendar;
 use crate::cells::{Cells, Rows};
 use crate::memtable::{Chunk, Memtable};
-use crate::read::{Piece, Selection, TIMESTAMPS, TableReader};
+use crate::read::{Piece, TIMESTAMPS, TableReader};
 use crate::rollup::Roller;
 use crate::segment::{Layout, Segment};
-use crate::tables::Tombstone;
+use crate::tables::View;
 use crate::version::Version;
 
 /// Raw rows are sliced this much finer than file sets, so that new rows leave most of the newest one unchanged.
 const SLICES_PER_FILE_SET: i64 = 10;
+const TABLES_AT_ONCE: usize = 256;
 
 /// Rows of one table in key order. The ids ascend from the timestamp's, and a column that is left out is NULL.
 pub struct TableRows {
@@ -38,16 +39,10 @@ pub struct TableRows {
 pub struct Image {
     database: Arc<Database>,
     version: Rc<Version>,
-    /// In ascending order of id.
-    tables: Vec<Table>,
+    tables: View,
+    /// In ascending order of table.
+    cached: Vec<(TableId, Rc<Memtable>, Chunk)>,
     slices: Vec<Slice>,
-}
-
-struct Table {
-    id: TableId,
-    meta: Rc<TableMeta>,
-    tombstones: Vec<Tombstone>,
-    cached: Vec<(Rc<Memtable>, Chunk)>,
 }
 
 /// All tables' rows on one level of RETENTIONS, in a stretch of one file set.
@@ -67,29 +62,25 @@ pub struct Slice {
 impl Store {
     pub async fn image(&self) -> Image {
         let (calendar, rolled_until) = (self.calendar(), self.last_rolled_up());
-        let mut image = {
-            let state = self.state.borrow();
-            let table = |id: TableId| {
-                let chunks = |memtable: &Rc<Memtable>| {
-                    let chunks = memtable.chunks(id, TimeRange::ALL).into_iter();
-                    chunks.map(|chunk| (memtable.clone(), chunk)).collect::<Vec<_>>()
-                };
-                let (meta, tombstones) = (state.tables.get(id)?.clone(), state.tables.tombstones(id).to_vec());
-                Some(Table { id, meta, tombstones, cached: state.memtables().flat_map(chunks).collect() })
-            };
-            let tables = state.tables.ids().filter_map(table).collect();
-            Image { database: state.database.clone(), version: state.version.clone(), tables, slices: Vec::new() }
-        };
+        let (database, version, tables, mut cached) = (self.database(), self.version(), self.view(), Vec::new());
+        for memtable in self.state.borrow().memtables() {
+            for id in memtable.tables().into_iter().filter(|&id| tables.roster.has(id)) {
+                cached
+                    .extend(memtable.chunks(id, TimeRange::ALL).into_iter().map(|chunk| (id, memtable.clone(), chunk)));
+            }
+        }
+        cached.sort_by_key(|(id, ..)| *id);
+        let mut image = Image { database, version, tables, cached, slices: Vec::new() };
         let mut slicer =
             Slicer { calendar, rolled_until, levels: image.database.options.retentions.len(), slices: BTreeMap::new() };
         image.version.segments().for_each(|segment| slicer.add_segment(segment));
-        for table in &image.tables {
-            table.cached.iter().for_each(|(memtable, chunk)| slicer.add_chunk(table.id, memtable, chunk));
+        for (table, memtable, chunk) in &image.cached {
+            slicer.add_chunk(*table, memtable, chunk);
             yield_if_needed().await;
         }
-        let deleted: Vec<&Table> = image.tables.iter().filter(|table| !table.tombstones.is_empty()).collect();
+        let deletions = image.tables.roster.tombstones().map(|tombstone| (tombstone.index, tombstone.range)).collect();
         for mut slice in slicer.slices.into_values() {
-            slice.identity = slice.cached_tables.is_empty().then(|| identity(&slice, &deleted));
+            slice.identity = slice.cached_tables.is_empty().then(|| identity(&slice, &deletions));
             image.slices.push(slice);
             yield_if_needed().await;
         }
@@ -98,9 +89,11 @@ impl Store {
 
     /// Starts to read one of the image's slices.
     pub async fn read_slice(&self, image: Rc<Image>, slice: Slice) -> Result<SliceReader> {
-        let mut tables = slice.cached_tables.clone();
-        tables.extend(self.tables_in(&slice.segments).await?);
-        Ok(SliceReader { image, slice, tables, current: None })
+        let mut tables = self.tables_in(&slice.segments).await?;
+        tables.extend(&slice.cached_tables);
+        tables.sort();
+        tables.dedup();
+        Ok(SliceReader { image, slice, tables: tables.into_iter(), current: None })
     }
 
     /// Stores rows of a level above 0 as if their file set had been rolled up here. Like that, it is not logged, so every
@@ -140,8 +133,9 @@ impl Store {
 }
 
 impl Image {
-    pub fn table_at(&self, position: usize) -> Option<(TableId, &TableMeta)> {
-        self.tables.get(position).map(|table| (table.id, &*table.meta))
+    /// The next few tables, in ascending order of id. None are left if it gives none.
+    pub async fn tables_from(&self, first: TableId) -> Result<Vec<(TableId, Rc<TableMeta>)>> {
+        self.tables.describe(&Vec::from_iter(self.tables.roster.ids_from(first).take(TABLES_AT_ONCE))).await
     }
 
     /// Oldest first within each level. Every level of a file set is among them, whether it is stored yet or not.
@@ -210,12 +204,9 @@ impl Slicer {
     }
 }
 
-fn identity(slice: &Slice, deleted: &[&Table]) -> Vec<u8> {
+fn identity(slice: &Slice, deletions: &BTreeMap<LogIndex, TimeRange>) -> Vec<u8> {
     let segments: Vec<_> = slice.segments.iter().map(|segment| &segment.meta).collect();
-    let deletions = deleted.iter().flat_map(|table| {
-        let within = table.tombstones.iter().filter(|tombstone| tombstone.range.overlaps(slice.range));
-        within.map(|tombstone| (table.id, tombstone.index))
-    });
+    let deletions = deletions.iter().filter(|(_, range)| range.overlaps(slice.range)).map(|(index, _)| index);
     serde_json::to_vec(&(slice.level, slice.range, segments, deletions.collect::<Vec<_>>()))
         .expect("our own types are valid JSON")
 }
@@ -225,7 +216,7 @@ pub struct SliceReader {
     image: Rc<Image>,
     slice: Slice,
     /// Those that are yet to come.
-    tables: BTreeSet<TableId>,
+    tables: std::vec::IntoIter<TableId>,
     current: Option<(TableId, Source)>,
 }
 
@@ -242,31 +233,38 @@ impl SliceReader {
             {
                 return Ok(Some(TableRows { table: *table, columns }));
             }
-            let Some(table) = self.tables.pop_first() else { return Ok(None) };
-            self.current = self.open(table).map(|source| (table, source));
+            let Some(table) = self.tables.next() else { return Ok(None) };
+            let layout = self.layout(table).await?;
+            self.current = layout.and_then(|layout| self.open(table, layout)).map(|source| (table, source));
             yield_if_needed().await;
         }
     }
 
-    /// `None` for a table that was dropped, or that has no such level.
-    fn open(&self, id: TableId) -> Option<Source> {
-        let (Image { database, version, tables, .. }, slice) = (&*self.image, &self.slice);
-        let Table { meta, tombstones, cached, .. } = &tables[tables.binary_search_by_key(&id, |it| it.id).ok()?];
-        let (composite_key, range) = (meta.has_composite_key(), slice.range);
-        let selection =
-            Selection { table: id, composite_key, range, descending: false, tombstones: tombstones.clone() };
+    /// `None` for a table that was dropped.
+    async fn layout(&self, id: TableId) -> Result<Option<Layout>> {
+        let Image { database, tables, .. } = &*self.image;
+        Ok(match tables.roster.get(id).and_then(|standing| standing.supertable) {
+            Some(parent) => Some(Layout::Child(parent, database.supertable_by_id(parent).cloned())),
+            None => tables.get(id).await?.map(Layout::Normal),
+        })
+    }
+
+    /// `None` for a table that has no such level.
+    fn open(&self, id: TableId, layout: Layout) -> Option<Source> {
+        let (Image { database, version, tables, cached, .. }, slice) = (&*self.image, &self.slice);
+        let selection = selection(id, tables.roster.get(id)?, slice.range, false);
         let reader = if slice.level == 0 || slice.is_computed {
-            let within = cached.iter().filter(|(_, chunk)| chunk.range.overlaps(range));
-            let pieces = within.map(|(memtable, chunk)| Piece::cached(memtable.clone(), *chunk));
+            let own = cached[cached.partition_point(|(table, ..)| *table < id)..].iter().take_while(|it| it.0 == id);
+            let within = own.filter(|(.., chunk)| chunk.range.overlaps(slice.range));
+            let pieces = within.map(|(_, memtable, chunk)| Piece::cached(memtable.clone(), *chunk));
             TableReader::with_cached(selection, version.file_sets.clone(), pieces)
         } else {
             TableReader::new(selection, version.rolled_up[slice.level - 1].clone(), None)
         };
-        let supertable = meta.supertable().and_then(|id| database.supertable_by_id(id)).cloned();
         if !slice.is_computed {
-            return Some(Source::Stored(reader, Layout { table: meta.clone(), supertable }));
+            return Some(Source::Stored(reader, layout));
         }
-        let supertable = supertable?;
+        let Layout::Child(_, Some(supertable)) = layout else { return None };
         let columns = supertable.schema.columns.iter();
         let columns: Vec<_> = columns.map(|it| ScanColumn { id: it.id, physical: it.data_type.physical() }).collect();
         let roller = Roller::new(reader, false, recipe(&database.options, slice.level, &supertable, &columns)?);

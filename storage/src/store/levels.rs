@@ -90,7 +90,7 @@ impl Store {
 
     fn level_sources(&self, table: TableId, spec: &ScanSpec, level: usize) -> Option<Vec<Source>> {
         let (database, state, descending) = (self.database(), self.state.borrow(), spec.descending);
-        let supertable = database.supertable_by_id(self.table(table)?.supertable()?)?;
+        let supertable = database.supertable_by_id(state.tables.standing(table)?.supertable?)?;
         let recipe = recipe(&database.options, level, supertable, &spec.columns)?;
         let oldest = database.options.oldest_on_level(level, self.resources.clock.now_nanos());
         let range = spec.range.intersection(TimeRange::new(oldest, i64::MAX));
@@ -161,7 +161,7 @@ impl Store {
         // This frees room, so it may use the last of it.
         let plan = SegmentPlan { rollup_level: level, spare_bytes: 0, ..plan };
         let roll = async |table: TableId, layout: &Layout, writer: &mut SegmentWriter| {
-            let Some(supertable) = &layout.supertable else { return Ok(()) };
+            let Layout::Child(_, Some(supertable)) = layout else { return Ok(()) };
             let columns = supertable.schema.columns.iter();
             let columns: Vec<_> =
                 columns.map(|it| ScanColumn { id: it.id, physical: it.data_type.physical() }).collect();

@@ -18,6 +18,7 @@ mod policy;
 mod query;
 mod salvage;
 mod snapshot;
+mod tables;
 
 use std::cell::{Cell, RefCell};
 use std::path::PathBuf;
@@ -25,6 +26,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use ahash::{AHashMap, AHashSet};
+pub use apply::{Lookups, described_names};
 pub use bucket_scan::BucketScan;
 use compact::Survey;
 use flush::Frozen;
@@ -37,7 +39,7 @@ pub(crate) use salvage::set_aside;
 pub use snapshot::{Export, Import};
 use tidemill_core::catalog::{Database, DatabaseOptions};
 use tidemill_core::runtime::Turn;
-use tidemill_core::{LogIndex, Result, SupertableId, TableId, VgroupId, bail};
+use tidemill_core::{LogIndex, Result, VgroupId, bail};
 
 use crate::file::{Format, Trash, if_present, stage_sealed};
 use crate::log::Milestone;
@@ -62,7 +64,7 @@ pub struct Store {
     /// The same, for as long as a snapshot waits to be installed.
     restoring: Cell<bool>,
     flush_turn: Turn,
-    /// For whatever takes segments away: compaction, moves between tiers and expiry.
+    /// For whatever takes files away: merges, compaction, moves between tiers and expiry.
     reshape_turn: Turn,
     manifest_turn: Turn,
 }
@@ -110,13 +112,16 @@ impl Store {
         state.database = database;
     }
 
-    /// The memory of the rows that no flush has taken yet.
+    /// The memory of the rows and table records that no flush has taken yet.
     pub fn active_bytes(&self) -> usize {
-        self.state.borrow().active.size_bytes()
+        let state = self.state.borrow();
+        state.active.size_bytes() + state.tables.active_bytes()
     }
 
     pub fn cached_bytes(&self) -> usize {
-        self.state.borrow().memtables().map(|memtable| memtable.size_bytes()).sum()
+        let state = self.state.borrow();
+        let rows: usize = state.memtables().map(|memtable| memtable.size_bytes()).sum();
+        rows + state.tables.active_bytes() + state.tables.frozen_bytes()
     }
 
     /// About what a copy of the vnode would take on another node's disks.
@@ -128,22 +133,6 @@ impl Store {
         self.state.borrow().active.is_too_disordered()
     }
 
-    /// The supertables that have children here, ascending.
-    pub fn supertables(&self) -> Vec<SupertableId> {
-        let mut supertables: Vec<SupertableId> = self.state.borrow().tables.supertables().collect();
-        supertables.sort_unstable();
-        supertables
-    }
-
-    pub fn next_table(&self) -> TableId {
-        self.state.borrow().tables.next_id()
-    }
-
-    /// Some of the tables whose TTL has run out.
-    pub fn expired_tables(&self, count_max: usize) -> Vec<TableId> {
-        self.state.borrow().tables.expired(self.resources.clock.now_ms()).take(count_max).collect()
-    }
-
     /// Stops flushes and compactions, and waits until none touches a file.
     pub async fn close(&self) {
         self.closing.set(true);
@@ -151,7 +140,9 @@ impl Store {
         drop((self.flush_turn.take().await, self.reshape_turn.take().await));
         let version = self.version();
         let digests = version.digests.values().flatten().filter_map(|digest| digest.file.as_ref());
-        version.segments().chain(digests).for_each(|segment| self.resources.read_cache.close(&segment.file.path));
+        let segments = version.segments().chain(digests).map(|segment| &segment.file);
+        let files = segments.chain(version.table_files.iter().map(|tables| &tables.file));
+        files.for_each(|file| self.resources.read_cache.close(&file.path));
     }
 
     /// Removes the files that nothing refers to any more. One that resists is removed at the next start.

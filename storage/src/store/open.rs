@@ -87,7 +87,8 @@ impl Store {
             let (path, _) = found.claim(&TableFileMeta::file_name(meta.number), &home);
             version.table_files.push(Rc::new(TableFile { file: trash.own(path, meta.number), meta }));
         }
-        let tables = load_tables(&resources, &version, on_lost_tables).await?;
+        let tables =
+            Tables::load(&resources, &version.table_files, version.checkpoint.next_table, on_lost_tables).await?;
         let link = Link::new(resources.objects.get().cloned());
         let mut segment = |meta: SegmentMeta| {
             let (path, level) = found.claim(&meta.file_name(), &home);
@@ -145,25 +146,6 @@ impl State {
         state.forget_spent_tombstones();
         state
     }
-}
-
-pub(super) async fn load_tables(
-    resources: &Resources,
-    version: &Version,
-    mut on_lost_tables: impl FnMut(Error) -> Result<()>,
-) -> Result<Tables> {
-    let mut tables = Tables::new(version.checkpoint.next_table, &resources.memory.tables);
-    for file in &version.table_files {
-        let restore = |records: Result<Vec<_>>| match records {
-            Ok(records) => {
-                records.into_iter().for_each(|record| tables.restore(record));
-                Ok(())
-            }
-            Err(cause) => on_lost_tables(cause),
-        };
-        file.read(&*resources.disk, restore).await?;
-    }
-    Ok(tables)
 }
 
 fn is_numbered(name: &str) -> bool {

@@ -8,10 +8,13 @@ use tidemill_core::TimeRange;
 use super::Store;
 use crate::folders::LEVELS;
 use crate::segment::Segment;
+use crate::tables::TableFileMeta;
 use crate::version::FileSet;
 
 /// A file set that no flush has touched for this long is taken to be complete.
 const SETTLED_AFTER: Duration = Duration::from_secs(30 * 60);
+/// Table files are merged at least this many at a time.
+const TABLE_FILES_TRIGGER: usize = 4;
 
 /// Cuts time into file sets.
 pub struct Calendar {
@@ -58,6 +61,18 @@ impl Store {
         let sizes: Vec<u64> = segments.iter().map(|segment| segment.meta.data_bytes()).collect();
         merge_start(&sizes, self.options().stt_trigger as usize, settled, bytes_max)
     }
+}
+
+/// The position from which table files are due to be merged, into one of at most `bytes_max`. All are, once most of
+/// their records have been replaced or dropped.
+pub(super) fn table_merge_start(files: &[&TableFileMeta], bytes_max: u64) -> Option<usize> {
+    let sizes: Vec<u64> = files.iter().map(|file| file.size_bytes()).collect();
+    let (records, tables) =
+        (files.iter().map(|file| file.records).sum::<usize>(), files.last()?.outline.as_ref()?.tables);
+    if records > 2 * tables && sizes.iter().sum::<u64>() / records as u64 * tables as u64 <= bytes_max {
+        return Some(0);
+    }
+    merge_start(&sizes, TABLE_FILES_TRIGGER, false, bytes_max)
 }
 
 /// A segment joins a merge only when the newer ones add enough to it: twice its size while the file set is being

@@ -1,13 +1,9 @@
-//! What queries ask of a vnode: which tables, and their rows.
+//! What queries ask of a vnode: a table's rows, and its own status.
 
 use std::rc::Rc;
 
-use tidemill_core::runtime::yield_if_needed;
-use tidemill_core::scan::{
-    BlockInfo, FileSetStatus, ScanSpec, Summary, TableSelection, TagCondition, TagPath, VnodeStatus,
-};
-use tidemill_core::table::TableMeta;
-use tidemill_core::{Column, Result, SupertableId, TableId, TimeRange};
+use tidemill_core::scan::{BlockInfo, FileSetStatus, ScanSpec, Summary, VnodeStatus};
+use tidemill_core::{Column, Result, TableId, TimeRange};
 
 use super::Store;
 use crate::folders::LEVELS;
@@ -44,57 +40,6 @@ impl Scan {
 }
 
 impl Store {
-    pub fn table(&self, id: TableId) -> Option<Rc<TableMeta>> {
-        self.state.borrow().tables.get(id).cloned()
-    }
-
-    pub fn find_table(&self, name: &str) -> Option<TableId> {
-        self.state.borrow().tables.find(name)
-    }
-
-    /// In ascending order.
-    pub async fn tables(&self, selection: &TableSelection) -> Vec<TableId> {
-        match selection {
-            TableSelection::All => self.state.borrow().tables.ids().collect(),
-            TableSelection::Named(names) => {
-                let mut ids: Vec<TableId> = names.iter().filter_map(|name| self.find_table(name)).collect();
-                ids.sort_unstable();
-                ids.dedup();
-                ids
-            }
-            TableSelection::Children(supertable, condition) => {
-                let mut paths = Vec::new();
-                condition.iter().for_each(|condition| list_paths(condition, &mut paths));
-                self.update_indexes(*supertable, &paths).await;
-                self.state.borrow().tables.children(*supertable, condition.as_ref())
-            }
-        }
-    }
-
-    /// Builds the declared tag indexes ahead of any query. When memory is short, drops the others instead.
-    pub async fn tend_indexes(&self) {
-        let (database, pool) = (self.database(), &self.resources.memory.tables);
-        if !pool.has_room_for(pool.limit() / 4) {
-            self.state.borrow_mut().tables.retain_indexes(|supertable, path| {
-                let mut declared = database.supertable_by_id(supertable).into_iter().flat_map(|found| &found.indexes);
-                path.json_key.is_none() && declared.any(|index| index.tag == path.tag)
-            });
-            return;
-        }
-        for supertable in database.supertables.values() {
-            for index in &supertable.indexes {
-                self.update_indexes(supertable.id, &[&TagPath { tag: index.tag, json_key: None }]).await;
-            }
-        }
-    }
-
-    /// Nothing else runs between the moment when all of them are up to date and the return.
-    async fn update_indexes(&self, supertable: SupertableId, paths: &[&TagPath]) {
-        while !paths.iter().all(|path| self.state.borrow_mut().tables.advance_index(supertable, path)) {
-            yield_if_needed().await;
-        }
-    }
-
     /// The table's rows as of now. A dropped table has none.
     pub fn scan(&self, table: TableId, spec: Rc<ScanSpec>) -> Scan {
         Scan { reader: self.reader(table, spec.range, spec.descending), spec, block: None }
@@ -145,18 +90,6 @@ impl Store {
             rows: set.segments.iter().map(|segment| segment.meta.rows).sum(),
             should_compact: self.merge_start(&set.segments, self.is_settled(set), u64::MAX).is_some(),
             object_bytes: set.segments.iter().filter_map(|segment| Some(segment.meta.objects?.bytes)).sum(),
-        }
-    }
-}
-
-fn list_paths<'a>(condition: &'a TagCondition, paths: &mut Vec<&'a TagPath>) {
-    match condition {
-        TagCondition::OneOf(path, _) | TagCondition::Between(path, ..) | TagCondition::Prefix(path, _) => {
-            paths.push(path)
-        }
-        TagCondition::NameIn(_) => {}
-        TagCondition::And(conditions) | TagCondition::Or(conditions) => {
-            conditions.iter().for_each(|condition| list_paths(condition, paths));
         }
     }
 }

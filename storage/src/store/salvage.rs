@@ -1,6 +1,7 @@
 //! Reads every stored block of a vnode, and rebuilds its files from those that are intact.
 
 use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
 use std::path::Path;
 use std::rc::Rc;
 
@@ -13,6 +14,8 @@ use crate::check::{Damage, Loss};
 use crate::file::{Failed, if_present};
 use crate::read::{Block, Piece};
 use crate::segment::{Segment, SegmentWriter, StoredRows};
+
+const TABLES_AT_ONCE: usize = 1024;
 
 impl Store {
     /// One report for each damaged segment. With `salvage`, each is also replaced by its intact blocks.
@@ -31,14 +34,32 @@ impl Store {
         Ok(reports)
     }
 
-    /// Writes what is in memory, with a table file that replaces all others, as of entry `applied`.
-    pub(crate) async fn flush_all_as_of(&self, applied: LogIndex) -> Result<()> {
-        self.state.borrow_mut().checkpoint.applied = applied.max(self.applied());
-        self.store_frozen(self.freeze_with(true)).await
+    /// One report for each damaged table file. What is intact of those moves to memory, so that a flush replaces them.
+    pub(crate) async fn check_table_files(&self) -> Result<Vec<Damage>> {
+        let mut reports = Vec::new();
+        for wreck in self.view().wrecks(&self.resources).await? {
+            self.state.borrow_mut().tables.absorb(&wreck);
+            let lost = Vec::from_iter(wreck.has_lost_tables().then_some(Loss::TableRecords));
+            reports.push(Damage { cause: wreck.cause, lost });
+        }
+        Ok(reports)
     }
 
-    pub(crate) fn loss(&self, table: TableId, range: TimeRange) -> Option<Loss> {
-        self.table(table).map(|table| Loss::Rows { table: table.name.clone(), range })
+    /// Writes what is in memory, as of entry `applied`.
+    pub(crate) async fn flush_all_as_of(&self, applied: LogIndex) -> Result<()> {
+        self.state.borrow_mut().checkpoint.applied = applied.max(self.applied());
+        self.store_frozen(self.freeze()).await
+    }
+
+    /// One for each of the tables that exists.
+    pub(crate) async fn losses(&self, tables: RangeInclusive<TableId>, range: TimeRange) -> Result<Vec<Loss>> {
+        let (view, mut lost) = (self.view(), Vec::new());
+        let ids: Vec<TableId> = view.roster.ids_from(*tables.start()).take_while(|id| id <= tables.end()).collect();
+        for some in ids.chunks(TABLES_AT_ONCE) {
+            let described = view.describe(some).await?.into_iter();
+            lost.extend(described.map(|(_, table)| Loss::Rows { table: table.name.clone(), range }));
+        }
+        Ok(lost)
     }
 
     /// Notes the tables that have an intact block, and the first cause of damage with all that is lost.
@@ -48,26 +69,24 @@ impl Store {
         tables: &mut BTreeSet<TableId>,
         damage: &mut Option<Damage>,
     ) -> Result<()> {
-        let mut note = |cause, first: TableId, last: TableId, range| {
-            let lost = (first.0..=last.0).filter_map(|table| self.loss(TableId(table), range));
+        let mut note = async |cause, first: TableId, last: TableId, range| {
+            let lost = self.losses(first..=last, range).await?;
             damage.get_or_insert_with(|| Damage { cause, lost: Vec::new() }).lost.extend(lost);
+            Ok(())
         };
         let directory = match segment.directory().await {
             Ok(directory) => directory,
-            Err(cause) => {
-                note(cause, TableId(0), self.next_table(), segment.meta.range);
-                return Ok(());
-            }
+            Err(cause) => return note(cause, TableId(0), self.next_table(), segment.meta.range).await,
         };
         for listing in directory {
             match segment.blocks(listing).await {
-                Err(cause) => note(cause, listing.first_table, listing.last_table, listing.range),
+                Err(cause) => note(cause, listing.first_table, listing.last_table, listing.range).await?,
                 Ok(blocks) => {
                     for block in blocks {
                         let entry = block.entry;
                         match rows_of(block).await? {
                             Ok(_) => tables.extend([entry.table]),
-                            Err(cause) => note(cause, entry.table, entry.table, entry.range),
+                            Err(cause) => note(cause, entry.table, entry.table, entry.range).await?,
                         }
                     }
                 }

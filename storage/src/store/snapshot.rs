@@ -10,13 +10,12 @@ use std::time::Duration;
 use tidemill_core::runtime::Disk;
 use tidemill_core::{Result, bail, error};
 
-use super::open::load_tables;
 use super::{State, Store};
 use crate::file::{Format, OwnedFile, PAGE_BODY_BYTES, PagedFile, PagedWriter};
 use crate::log::Milestone;
 use crate::objects::{ObjectReader, ObjectWriter};
 use crate::segment::{Segment, SegmentMeta};
-use crate::tables::{TableFile, TableFileMeta};
+use crate::tables::{TableFile, TableFileMeta, Tables};
 use crate::version::{Manifest, Version};
 
 /// No piece spans two objects.
@@ -164,7 +163,7 @@ impl Store {
         let spare_bytes = self.resources.settings.disk_reserve_bytes;
         let (mut writer, level) = match (import.writer.take(), manifest.table_files.last(), manifest.segments.last()) {
             (Some(begun), ..) => begun,
-            (None, Some(_), _) => (self.create_table_file().await?, 0),
+            (None, Some(_), _) => (self.create_table_file(0).await?, 0),
             (None, None, Some(meta)) => {
                 let id = meta.objects.map(|_| fastrand::u64(..));
                 let created = self.create_segment_file(meta.file_set, id, false, spare_bytes).await?;
@@ -222,7 +221,7 @@ impl Store {
         self.ensure_open()?;
         let mut restored = import.version.clone();
         restored.replace_segments(&[], import.segments.iter().cloned());
-        let tables = load_tables(&self.resources, &restored, Err).await?;
+        let tables = Tables::load(&self.resources, &restored.table_files, restored.checkpoint.next_table, Err).await?;
         self.install(|version| *version = restored).await?;
         self.state.replace(State::of_files(&self.resources, self.version(), tables, self.database()));
         Ok(())

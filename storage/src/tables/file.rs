@@ -1,49 +1,48 @@
-//! Table files: the records of the tables that changed between two flushes. Read in order, they give every table.
+//! A table file as the manifest knows it. `docs/formats/tables.md` has the bytes.
 //!
-//! A file is a paged stream of parts, each an LZ4 block of an archived `Vec<TableRecord>`.
+//! Its stream is a row of blocks and then an ending: the guide to those blocks, and the pages of the roster that have
+//! changed. All of the file depends on its ending, so that is written twice.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
-use std::rc::Rc;
 
-use rkyv::rancor;
-use rkyv::util::AlignedVec;
+use serde::{Deserialize, Serialize};
 use tidemill_core::runtime::{Disk, yield_if_needed};
-use tidemill_core::table::TableMeta;
-use tidemill_core::{Result, TableId};
+use tidemill_core::varint::Reader;
+use tidemill_core::{Code, Error, Result, TableId};
 
-use super::Tombstone;
-use crate::file::{Format, OwnedFile, PagedFile, PagedWriter, damaged};
+use super::roster::Roster;
+use crate::file::{Format, OwnedFile, PAGE_BODY_BYTES, PagedFile, damaged};
 
-const RECORDS_PER_PART: usize = 2048;
+/// Long ranges are read and written in pieces, with a chance to yield after each.
+pub(super) const PIECE_BYTES: usize = 16 * PAGE_BODY_BYTES;
 
-#[derive(Debug, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
-pub struct TableRecord {
-    pub id: TableId,
-    /// `None` if the table was dropped.
-    pub meta: Option<TableMeta>,
-    pub tombstones: Vec<Tombstone>,
-}
-
-/// A table at one moment. It shares the metadata, so that a flush sets a million aside without copying them.
-pub struct TableState {
-    pub id: TableId,
-    pub meta: Option<Rc<TableMeta>>,
-    pub tombstones: Vec<Tombstone>,
-}
-
-impl TableState {
-    fn to_record(&self) -> TableRecord {
-        TableRecord { id: self.id, meta: self.meta.as_deref().cloned(), tombstones: self.tombstones.clone() }
-    }
-}
-
-/// What the manifest says of a table file.
-#[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TableFileMeta {
     pub number: u64,
     pub records: usize,
-    /// Where each part ends in the stream.
+    /// `None` in format 1.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outline: Option<Outline>,
+    /// In format 1, where each part ends in the stream.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub part_ends: Vec<u64>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Outline {
+    /// The ids that were given out since the file before. It has the records of those that were not dropped again.
+    pub created: Range<TableId>,
+    /// How many tables this file and those before it come to.
+    pub tables: usize,
+    pub guide: Range<u64>,
+    pub roster: Range<u64>,
+}
+
+impl Outline {
+    fn ending_bytes(&self) -> u64 {
+        self.roster.end - self.guide.start
+    }
 }
 
 impl TableFileMeta {
@@ -52,11 +51,10 @@ impl TableFileMeta {
     }
 
     pub fn size_bytes(&self) -> u64 {
-        self.part_ends.last().copied().unwrap_or(0)
-    }
-
-    pub fn parts(&self) -> impl Iterator<Item = Range<u64>> {
-        std::iter::once(&0).chain(&self.part_ends).zip(&self.part_ends).map(|(&start, &end)| start..end)
+        match &self.outline {
+            Some(outline) => outline.roster.end + outline.ending_bytes(),
+            None => self.part_ends.last().copied().unwrap_or(0),
+        }
     }
 }
 
@@ -66,42 +64,63 @@ pub struct TableFile {
 }
 
 impl TableFile {
-    /// Returns once the file is durable.
-    pub async fn write(mut out: PagedWriter, tables: &[TableState]) -> Result<Self> {
-        let mut part_ends = Vec::new();
-        for part in tables.chunks(RECORDS_PER_PART) {
-            let records: Vec<TableRecord> = part.iter().map(TableState::to_record).collect();
-            let archive = rkyv::to_bytes::<rancor::Error>(&records).expect("a part is far below 2 GiB");
-            out.buffer.extend(lz4_flex::compress_prepend_size(&archive));
-            part_ends.push(out.position());
-            out.drain().await?;
-            yield_if_needed().await;
-        }
-        let file = out.finish().await?;
-        Ok(Self { meta: TableFileMeta { number: file.number, records: tables.len(), part_ends }, file })
+    pub(super) fn outline(&self) -> &Outline {
+        self.meta.outline.as_ref().expect("a file of format 1 is only ever read whole")
     }
 
-    /// Gives `visit` each part's records, or why they cannot be read.
-    pub async fn read(
+    pub(super) async fn open(&self, disk: &dyn Disk) -> Result<PagedFile> {
+        PagedFile::open(disk, &self.file.path, Format::TABLES, self.file.number).await
+    }
+
+    pub(super) fn malformed(&self) -> Error {
+        damaged(&self.file.path, "its records do not decode")
+    }
+
+    pub(super) async fn read_guide(&self, disk: &dyn Disk) -> Result<Vec<u8>> {
+        self.read_from_ending(disk, &self.outline().guide).await
+    }
+
+    /// Lays the file's pages over the roster, and notes their numbers.
+    pub(super) async fn read_roster(
         &self,
         disk: &dyn Disk,
-        mut visit: impl FnMut(Result<Vec<TableRecord>>) -> Result<()>,
+        roster: &mut Roster,
+        pages: &mut BTreeSet<usize>,
     ) -> Result<()> {
-        let path = &self.file.path;
-        let file = match PagedFile::open(disk, path, Format::TABLES, self.meta.number).await {
-            Ok(file) => file,
-            Err(cause) => return visit(Err(cause)),
-        };
-        for part in self.meta.parts() {
-            let records = |bytes: Vec<u8>| decode(&bytes).ok_or_else(|| damaged(path, "its records do not decode"));
-            visit(file.read(part, path).await.and_then(records))?;
+        let bytes = self.read_from_ending(disk, &self.outline().roster).await?;
+        let mut reader = Reader(&bytes);
+        while !reader.is_empty() {
+            pages.insert(roster.decode_page(&mut reader).ok_or_else(|| self.malformed())?);
+            yield_if_needed().await;
         }
         Ok(())
     }
-}
 
-fn decode(part: &[u8]) -> Option<Vec<TableRecord>> {
-    let mut archive: AlignedVec = AlignedVec::new();
-    archive.extend_from_slice(&lz4_flex::decompress_size_prepended(part).ok()?);
-    rkyv::from_bytes::<_, rancor::Failure>(&archive).ok()
+    /// Checks every page.
+    pub(super) async fn verify(&self, disk: &dyn Disk) -> Result<()> {
+        self.read(disk, 0..self.meta.size_bytes(), |_| ()).await
+    }
+
+    async fn read_from_ending(&self, disk: &dyn Disk, range: &Range<u64>) -> Result<Vec<u8>> {
+        let read = async |shift: u64| {
+            let mut bytes = Vec::with_capacity((range.end - range.start) as usize);
+            self.read(disk, range.start + shift..range.end + shift, |piece| bytes.extend(piece)).await.map(|()| bytes)
+        };
+        match read(0).await {
+            Err(damage) if damage.code == Code::DAMAGED => {
+                let bytes = read(self.outline().ending_bytes()).await?;
+                tracing::warn!("a second copy is used, but check the disk: {damage}");
+                Ok(bytes)
+            }
+            first => first,
+        }
+    }
+
+    async fn read(&self, disk: &dyn Disk, range: Range<u64>, mut take: impl FnMut(Vec<u8>)) -> Result<()> {
+        let opened = self.open(disk).await?;
+        for start in range.clone().step_by(PIECE_BYTES) {
+            take(opened.read(start..range.end.min(start + PIECE_BYTES as u64), &self.file.path).await?);
+        }
+        Ok(())
+    }
 }

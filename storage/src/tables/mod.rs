@@ -1,220 +1,222 @@
-//! A vnode's tables: their metadata, their deletions and the indexes of their tags.
+//! A vnode's tables: their metadata, their deletions, and the indexes of their names and tags.
+//!
+//! Only the [roster](roster) and a guide to each file stay in memory, at about four bytes a table. The rest is a
+//! log-structured tree. New [records](record) gather in [memory](recent), each flush sorts them into a [file](file)
+//! with their names and [terms](keys), files are [merged](merge) as they pile up, and their [blocks](block) are read
+//! through the core's cache. Changes are made here, at once; whatever may have to read goes through a [`View`].
 //!
 //! Ids are given out in the order of the log, so replaying it gives each table the same id again.
 
+mod block;
 mod file;
-mod tag_index;
+mod filter;
+mod keys;
+mod layer;
+mod legacy;
+mod load;
+mod merge;
+mod recent;
+mod record;
+mod roster;
+mod search;
+mod terms;
+#[cfg(test)]
+mod tests;
+mod view;
+mod writer;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::rc::Rc;
 
-use ahash::{AHashMap, AHashSet, RandomState};
-pub use file::{TableFile, TableFileMeta, TableRecord, TableState};
-use hashbrown::HashTable;
-use tag_index::Children;
-use tidemill_core::memory::{MemoryPool, Reservation};
-use tidemill_core::scan::{TagCondition, TagPath};
-use tidemill_core::table::{TableKind, TableMeta};
-use tidemill_core::{LogIndex, SupertableId, TableId, TimeRange};
+pub use block::BlockCache;
+pub use file::{TableFile, TableFileMeta};
+pub use layer::Layer;
+pub use merge::merge;
+use recent::Recent;
+use roster::Roster;
+pub use roster::{Standing, Tombstone};
+use tidemill_core::memory::Reservation;
+use tidemill_core::table::TableMeta;
+use tidemill_core::{Result, SupertableId, TableId};
+pub use view::View;
+use writer::LayerWriter;
 
-const MS_PER_DAY: i64 = 24 * 60 * 60 * 1000;
+use crate::Resources;
+use crate::file::PagedWriter;
 
-/// A DELETE, kept until no stored or cached row is older than it.
-#[derive(Debug, Clone, Copy, PartialEq, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
-pub struct Tombstone {
-    pub index: LogIndex,
-    pub range: TimeRange,
+pub struct Tables {
+    resources: Rc<Resources>,
+    roster: Rc<Roster>,
+    /// How many tables each supertable has, and under `None` how many are normal.
+    counts: BTreeMap<Option<SupertableId>, usize>,
+    /// Since the last freeze.
+    changes: Changes,
+    frozen: Option<Rc<Recent>>,
+    /// Oldest first.
+    layers: Rc<[Rc<Layer>]>,
+    roster_memory: Reservation,
 }
 
-impl Tombstone {
-    /// Whether this may delete some of the rows in a range, which deletions up to `applied` have left.
-    pub fn hits(&self, applied: LogIndex, range: TimeRange) -> bool {
-        self.index > applied && self.range.overlaps(range)
+/// What the table files lack.
+struct Changes {
+    records: Rc<Recent>,
+    created: Range<TableId>,
+    /// Of the roster. They include the page of each record.
+    pages: BTreeSet<usize>,
+    /// The numbers of the files that are not layers, since all that can be read of them was taken in here.
+    absorbed: Vec<u64>,
+}
+
+impl Changes {
+    fn after(next_id: TableId, resources: &Resources) -> Self {
+        let records = Rc::new(Recent::new(&resources.memory.cache_blocks));
+        Self { records, created: next_id..next_id, pages: BTreeSet::new(), absorbed: Vec::new() }
     }
 }
 
-pub struct Tables {
-    /// By id. A dropped table leaves a gap.
-    metas: Vec<Option<Rc<TableMeta>>>,
-    by_name: HashTable<TableId>,
-    hasher: RandomState,
-    children: AHashMap<SupertableId, Children>,
-    tombstones: AHashMap<TableId, Vec<Tombstone>>,
-    /// The tables that have a TTL, by when it runs out.
-    expiries: BTreeSet<(i64, TableId)>,
-    /// The tables whose records are newer than the table files'.
-    changed: AHashSet<TableId>,
-    memory: Reservation,
-    pool: MemoryPool,
+/// Changes that are set aside for a flush.
+pub struct FrozenTables {
+    changes: Changes,
+    roster: Rc<Roster>,
+}
+
+impl FrozenTables {
+    /// Returns once the file is durable.
+    pub async fn write(&self, out: PagedWriter, resources: &Rc<Resources>) -> Result<Rc<Layer>> {
+        let Changes { records, created, pages, .. } = &self.changes;
+        let mut writer = LayerWriter::new(out, resources, created.clone(), records.len() as usize);
+        records.write(&self.roster, &mut writer).await?;
+        writer.finish(&self.roster, pages, self.roster.count()).await
+    }
+
+    /// Whether the new file takes this one's place.
+    pub fn replaces(&self, file: &TableFile) -> bool {
+        self.changes.absorbed.contains(&file.meta.number)
+    }
 }
 
 impl Tables {
-    pub fn new(next_id: TableId, pool: &MemoryPool) -> Self {
-        Self {
-            metas: vec![None; next_id.0 as usize],
-            by_name: HashTable::new(),
-            hasher: RandomState::new(),
-            children: AHashMap::new(),
-            tombstones: AHashMap::new(),
-            expiries: BTreeSet::new(),
-            changed: AHashSet::new(),
-            memory: pool.reservation(),
-            pool: pool.clone(),
-        }
-    }
-
     pub fn len(&self) -> usize {
-        self.by_name.len()
+        self.counts.values().sum()
     }
 
     pub fn next_id(&self) -> TableId {
-        TableId(self.metas.len() as u32)
+        self.changes.created.end
     }
 
+    /// `None` if there is no such table.
     #[inline]
-    pub fn get(&self, id: TableId) -> Option<&Rc<TableMeta>> {
-        self.metas.get(id.0 as usize)?.as_ref()
+    pub fn standing(&self, id: TableId) -> Option<&Standing> {
+        self.roster.get(id)
     }
 
-    pub fn find(&self, name: &str) -> Option<TableId> {
-        self.by_name.find(self.hasher.hash_one(name), |&id| self.get(id).is_some_and(|meta| meta.name == name)).copied()
-    }
-
-    pub fn ids(&self) -> impl Iterator<Item = TableId> {
-        (0..self.next_id().0).map(TableId).filter(|&id| self.get(id).is_some())
-    }
-
+    /// Those that have children here, ascending.
     pub fn supertables(&self) -> impl Iterator<Item = SupertableId> {
-        self.children.keys().copied()
+        self.counts.keys().flatten().copied()
+    }
+
+    /// Ascending.
+    pub fn children(&self, supertable: SupertableId) -> Vec<TableId> {
+        if self.counts.contains_key(&Some(supertable)) { self.roster.children(supertable) } else { Vec::new() }
+    }
+
+    pub fn view(&self) -> View {
+        let recents = self.frozen.iter().chain([&self.changes.records]).filter(|recent| recent.len() > 0);
+        let recents = recents.map(|recent| (recent.clone(), recent.len())).collect();
+        View { roster: self.roster.clone(), recents, layers: self.layers.clone() }
+    }
+
+    /// Oldest first.
+    pub fn layers(&self) -> Rc<[Rc<Layer>]> {
+        self.layers.clone()
+    }
+
+    /// The memory of the records that no flush has taken yet.
+    pub fn active_bytes(&self) -> usize {
+        self.changes.records.size_bytes()
+    }
+
+    pub fn frozen_bytes(&self) -> usize {
+        self.frozen.as_ref().map_or(0, |records| records.size_bytes())
+    }
+
+    /// Looks only among the tables that were created or altered since the last freeze.
+    pub fn find_active(&self, name: &str) -> Option<TableId> {
+        self.changes.records.find(name).filter(|&id| self.roster.has(id))
     }
 
     /// The name must be free.
-    pub fn create(&mut self, meta: TableMeta) -> TableId {
+    pub fn create(&mut self, table: &TableMeta) -> TableId {
         let id = self.next_id();
-        self.metas.push(None);
-        self.set(id, Some(meta));
-        self.changed.insert(id);
+        self.changes.created.end = TableId(id.0 + 1);
+        self.changes.records.push(id, table);
+        self.set_standing(id, Some(Standing::of(table)));
         id
     }
 
-    /// Replaces or drops a table. Its name and supertable stay as they are.
-    pub fn update(&mut self, id: TableId, meta: Option<TableMeta>) {
-        if self.get(id).is_some() {
-            self.set(id, meta);
-            self.changed.insert(id);
-        }
+    /// Gives a table a new record, with the same name and supertable.
+    pub fn alter(&mut self, id: TableId, table: &TableMeta) {
+        self.changes.records.push(id, table);
+        self.changes.pages.insert(Roster::page_of(id));
     }
 
-    /// Takes a record from a table file.
-    pub fn restore(&mut self, TableRecord { id, meta, tombstones }: TableRecord) {
-        self.set(id, meta);
-        self.tombstones.remove(&id);
-        self.tombstones.extend((!tombstones.is_empty()).then_some((id, tombstones)));
-    }
-
-    fn set(&mut self, id: TableId, meta: Option<TableMeta>) {
-        let new = meta.map(Rc::new);
-        let old = std::mem::replace(&mut self.metas[id.0 as usize], new.clone());
-        let Some(either) = old.as_ref().or(new.as_ref()) else { return };
-        let hash = self.hasher.hash_one(&*either.name);
-        if old.is_none() {
-            let name = |id: &TableId| &*self.metas[id.0 as usize].as_ref().expect("a named table exists").name;
-            self.by_name.insert_unique(hash, id, |id| self.hasher.hash_one(name(id)));
-        } else if new.is_none() {
-            self.by_name.find_entry(hash, |&found| found == id).expect("a table has a name").remove();
-            self.tombstones.remove(&id);
+    pub fn remove(&mut self, id: TableId) {
+        if self.roster.has(id) {
+            self.set_standing(id, None);
         }
-        if let Some(supertable) = either.supertable() {
-            let children = self.children.entry(supertable).or_default();
-            children.replace(id, old.as_deref(), new.as_deref(), &self.metas);
-            if children.is_empty() {
-                self.children.remove(&supertable);
-            }
-        }
-        if let Some(expiry) = old.as_deref().and_then(expiry_ms) {
-            self.expiries.remove(&(expiry, id));
-        }
-        self.expiries.extend(new.as_deref().and_then(expiry_ms).map(|expiry| (expiry, id)));
-        self.memory
-            .resize(self.memory.bytes() + new.as_deref().map_or(0, held_bytes) - old.as_deref().map_or(0, held_bytes));
-    }
-
-    pub fn expired(&self, now_ms: i64) -> impl Iterator<Item = TableId> {
-        self.expiries.iter().take_while(move |(expiry, _)| *expiry <= now_ms).map(|(_, id)| *id)
-    }
-
-    pub fn tombstones(&self, id: TableId) -> &[Tombstone] {
-        self.tombstones.get(&id).map_or(&[], Vec::as_slice)
     }
 
     pub fn add_tombstone(&mut self, id: TableId, tombstone: Tombstone) {
-        let tombstones = self.tombstones.entry(id).or_default();
-        tombstones.retain(|older| !tombstone.range.covers(older.range));
-        tombstones.push(tombstone);
-        self.changed.insert(id);
+        let Some(standing) = self.roster.get(id) else { return };
+        let uncovered = standing.tombstones.iter().filter(|older| !tombstone.range.covers(older.range));
+        let tombstones = uncovered.copied().chain([tombstone]).collect();
+        self.set_standing(id, Some(Standing { tombstones, ..*standing }));
     }
 
     /// Forgets tombstones. The table files may keep them for longer, which is harmless.
     pub fn retain_tombstones(&mut self, is_needed: impl Fn(&Tombstone) -> bool) {
-        self.tombstones.retain(|_, tombstones| {
-            tombstones.retain(&is_needed);
-            !tombstones.is_empty()
-        });
-    }
-
-    /// What a table file must hold to bring the others up to date or, if `all`, to replace them.
-    pub fn take_changes(&mut self, all: bool) -> Vec<TableState> {
-        let changed = std::mem::take(&mut self.changed);
-        let mut ids: Vec<TableId> = if all { self.ids().collect() } else { changed.into_iter().collect() };
-        ids.sort_unstable();
-        ids.into_iter().map(|id| self.state(id)).collect()
-    }
-
-    /// What a table file must hold to have just the chosen tables.
-    pub fn states(&self, is_chosen: impl Fn(&TableMeta) -> bool) -> Vec<TableState> {
-        self.ids().filter(|&id| self.get(id).is_some_and(|meta| is_chosen(meta))).map(|id| self.state(id)).collect()
-    }
-
-    fn state(&self, id: TableId) -> TableState {
-        TableState { id, meta: self.get(id).cloned(), tombstones: self.tombstones(id).to_vec() }
-    }
-
-    pub fn has_changes(&self) -> bool {
-        !self.changed.is_empty()
-    }
-
-    /// Brings a tag's index closer to the newest child. Whether it has got there.
-    pub fn advance_index(&mut self, supertable: SupertableId, path: &TagPath) -> bool {
-        self.children.get_mut(&supertable).is_none_or(|children| children.advance_index(path, &self.metas, &self.pool))
-    }
-
-    pub fn retain_indexes(&mut self, keep: impl Fn(SupertableId, &TagPath) -> bool) {
-        self.children.iter_mut().for_each(|(&id, children)| children.retain_indexes(|path| keep(id, path)));
-    }
-
-    /// The children that meet the condition, ascending. Its tags' indexes must be up to date.
-    pub fn children(&self, supertable: SupertableId, condition: Option<&TagCondition>) -> Vec<TableId> {
-        let Some(children) = self.children.get(&supertable) else { return Vec::new() };
-        let mut ids = match condition {
-            Some(condition) => children.matching(condition, &|name| self.find(name)),
-            None => children.ids().to_vec(),
-        };
-        if condition.is_some() || children.has_dropped() {
-            ids.retain(|&id| self.get(id).is_some_and(|meta| meta.supertable() == Some(supertable)));
+        if !self.roster.tombstones().all(&is_needed) {
+            Rc::make_mut(&mut self.roster).retain_tombstones(is_needed);
+            self.roster_memory.resize(self.roster.size_bytes());
         }
-        ids
     }
-}
 
-fn expiry_ms(meta: &TableMeta) -> Option<i64> {
-    (meta.ttl_days > 0).then(|| meta.created_ms.saturating_add(i64::from(meta.ttl_days) * MS_PER_DAY))
-}
+    fn set_standing(&mut self, id: TableId, standing: Option<Standing>) {
+        if let Some(new) = &standing {
+            *self.counts.entry(new.supertable).or_default() += 1;
+        }
+        if let Some(old) = self.roster.get(id) {
+            match self.counts.get_mut(&old.supertable).filter(|count| **count > 1) {
+                Some(count) => *count -= 1,
+                None => _ = self.counts.remove(&old.supertable),
+            }
+        }
+        Rc::make_mut(&mut self.roster).set(id, standing);
+        self.roster_memory.resize(self.roster.size_bytes());
+        self.changes.pages.insert(Roster::page_of(id));
+    }
 
-/// About what a table costs in memory, with its places in the lists and maps.
-fn held_bytes(meta: &TableMeta) -> usize {
-    let kind = match &meta.kind {
-        TableKind::Child { tags, .. } => tags.packed().len(),
-        TableKind::Normal(schema) => size_of_val(&schema.columns[..]) + 16 * schema.columns.len(),
-    };
-    size_of::<TableMeta>() + 64 + meta.name.len() + kind + meta.comment().map_or(0, str::len)
+    /// `None` if the files are up to date. What was frozen before must have been stored.
+    pub fn freeze(&mut self) -> Option<FrozenTables> {
+        if self.changes.pages.is_empty() && self.changes.absorbed.is_empty() {
+            return None;
+        }
+        let none = Changes::after(self.next_id(), &self.resources);
+        let changes = std::mem::replace(&mut self.changes, none);
+        self.frozen = Some(changes.records.clone());
+        Some(FrozenTables { changes, roster: self.roster.clone() })
+    }
+
+    /// Follows the manifest that names the file of the frozen changes.
+    pub fn note_flushed(&mut self, layer: Rc<Layer>) {
+        self.layers = self.layers.iter().cloned().chain([layer]).collect();
+        // A view may hold the records for a while yet, and must not keep writers waiting.
+        self.frozen.take().inspect(|records| records.charge_to(&self.resources.memory.queries));
+    }
+
+    /// Follows the manifest in which one file has replaced some.
+    pub fn note_merged(&mut self, replaced: Range<usize>, layer: Rc<Layer>) {
+        self.layers = [&self.layers[..replaced.start], &[layer], &self.layers[replaced.end..]].concat().into();
+    }
 }

@@ -172,8 +172,7 @@ impl Scanner {
             self.unvisited = Some(self.vnode.tables(&self.scan.tables).await?.into_iter());
         }
         let Some(unvisited) = self.unvisited.as_mut().filter(|unvisited| unvisited.len() > 0) else { return Ok(None) };
-        let found = unvisited.take(TABLES_AT_ONCE).filter_map(|id| Some((id, self.vnode.table(id)?)));
-        let mut found: Vec<(TableId, Rc<TableMeta>)> = found.collect();
+        let mut found = self.vnode.describe(&Vec::from_iter(unvisited.take(TABLES_AT_ONCE))).await?;
         if let Some(filter) = &self.table_filter {
             let passing = filter.select(&self.describe(&found, &filter.columns()))?;
             found = passing.into_iter().map(|row| found[row as usize].clone()).collect();

@@ -108,12 +108,14 @@ impl Vnode for VirtualTables {
         Ok((0..self.tables.borrow().len() as u32).map(TableId).collect())
     }
 
-    fn table(&self, id: TableId) -> Option<Rc<TableMeta>> {
-        self.tables.borrow().get(id.0 as usize).cloned()
+    async fn describe(&self, ids: &[TableId]) -> Result<Vec<(TableId, Rc<TableMeta>)>> {
+        Ok(ids.iter().filter_map(|&id| Some((id, self.tables.borrow().get(id.0 as usize)?.clone()))).collect())
     }
 
     async fn scan(&self, table: TableId, spec: Rc<ScanSpec>, _: Edges) -> Result<Box<dyn BlockCursor>> {
-        let Some(table) = self.table(table) else { bail!(INTERNAL, "a virtual table was read without being listed") };
+        let Some((_, table)) = self.describe(&[table]).await?.pop() else {
+            bail!(INTERNAL, "a virtual table was read without being listed")
+        };
         let target = |source: &ColumnSource| spec.columns.iter().position(|column| column.id == source.column);
         let mut columns: Vec<_> =
             table.sources().unwrap_or_default().iter().map(|source| (target(source), source)).collect();
