@@ -87,12 +87,19 @@ impl Destination {
 
     /// The table to create for a series. `None` if the series is malformed or does not fit the supertable.
     pub fn describe(&self, raw_series: &[u8], measurement: &Measurement) -> Option<TableMeta> {
+        let shapes = (self.spelling == Spelling::Line && self.options.table_name_key.is_none())
+            .then_some(&measurement.tag_shapes);
         let tagged = |series| {
             let child = self.child(series).ok()?;
-            child.packed_tags(measurement).map(|tags| (child.name, tags))
+            let tags = child.packed_tags(measurement)?;
+            shapes.inspect(|shapes| shapes.note_miss(&child, measurement));
+            Some((child.name, tags))
         };
         let (name, tags) = match self.spelling {
-            Spelling::Line => tagged(SeriesKey::parse(raw_series).ok()?.into())?,
+            Spelling::Line => {
+                let shaped = shapes.and_then(|shapes| shapes.describe(raw_series));
+                shaped.or_else(|| tagged(SeriesKey::parse(raw_series).ok()?.into()))?
+            }
             Spelling::Point => tagged(point::Series::unpack(raw_series)?)?,
             Spelling::Labels => samples::child(raw_series, measurement).ok()?,
         };

@@ -12,6 +12,7 @@ use tidemill_core::{ColumnId, Physical, SupertableId, varint};
 use tidemill_net::line::{Cursor, KeyPattern, Kind, Template};
 
 use super::cache::Fingerprint;
+use super::tag_shape::TagShapes;
 
 /// A shape is replaced after this many lines in a row have missed it, so that lines of ever-changing shapes pay little
 /// for the learning.
@@ -21,6 +22,7 @@ pub(super) struct Measurement {
     pub supertable: Arc<Supertable>,
     /// Of what a cached series depends on: the supertable's identity and its tags.
     pub fingerprint: Fingerprint,
+    pub tag_shapes: TagShapes,
     /// One for each column. The key timestamp's takes no value, and its `next` is the first field of a line.
     fields: Vec<Field>,
     positions: AHashMap<String, (Role, u32)>,
@@ -68,7 +70,15 @@ impl Measurement {
         }
         let fields = schema.columns.iter().enumerate().map(field).collect();
         let (fingerprint, misses) = (Fingerprint::new(&identity, seed), Cell::new(MISSES_MAX - 2));
-        Self { fingerprint, fields, positions, supertable, shape: RefCell::default(), misses }
+        Self {
+            fingerprint,
+            tag_shapes: TagShapes::default(),
+            fields,
+            positions,
+            supertable,
+            shape: RefCell::default(),
+            misses,
+        }
     }
 
     pub fn is_writable(&self) -> bool {

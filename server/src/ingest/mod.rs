@@ -18,6 +18,7 @@ mod row;
 mod samples;
 mod store;
 mod survey;
+mod tag_shape;
 mod timestamps;
 mod writer;
 

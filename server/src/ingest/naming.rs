@@ -1,5 +1,7 @@
 //! The child table that a series writes to, named as TDengine names it so that queries by `tbname` carry over.
 
+use std::cmp::Ordering;
+
 use md5::{Digest, Md5};
 use tidemill_core::catalog::Database;
 use tidemill_core::schema::{Role, check_table_name};
@@ -65,7 +67,12 @@ pub fn child_name(supertable: &str, tags: &mut [(&str, &str)]) -> String {
 }
 
 fn sort_tags(tags: &mut [(&str, &str)]) {
-    tags.sort_unstable_by(|(left, _), (right, _)| folded(left).cmp(folded(right)).then_with(|| left.cmp(right)));
+    tags.sort_unstable_by(|(left, _), (right, _)| key_order(left, right));
+}
+
+/// The order of tags in the text that names their table.
+pub(super) fn key_order(left: &str, right: &str) -> Ordering {
+    folded(left).cmp(folded(right)).then_with(|| left.cmp(right))
 }
 
 fn folded(key: &str) -> impl Iterator<Item = u8> {
@@ -79,10 +86,9 @@ fn hashed_name(supertable: &str, sorted_tags: &[(&str, &str)]) -> String {
 }
 
 pub(super) fn digest_name(text: &[u8]) -> String {
-    let hex = |nibble: u8| char::from(b"0123456789abcdef"[usize::from(nibble)]);
-    let mut name = String::with_capacity(34) + "t_";
-    name.extend(Md5::digest(text).into_iter().flat_map(|byte| [hex(byte >> 4), hex(byte & 15)]));
-    name
+    let hex = |nibble: u8| b"0123456789abcdef"[usize::from(nibble)];
+    let digits = <[u8; 16]>::from(Md5::digest(text)).map(|byte| [hex(byte >> 4), hex(byte & 15)]);
+    String::from_utf8([b"t_", digits.as_flattened()].concat()).expect("digits are ASCII")
 }
 
 #[cfg(test)]

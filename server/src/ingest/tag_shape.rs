@@ -53,18 +53,20 @@ impl TagShapes {
 }
 
 impl Shape {
-    /// The child's tags must fit the supertable. Names that a line has to escape never match.
+    /// The child's tags must fit the supertable. A key that a line has to escape never matches.
     fn of(child: &Child, measurement: &Measurement) -> Option<Self> {
-        let is_plain = |name: &str| !name.contains([',', '=']);
         let shape = |key: &str| {
-            let (_, column) = measurement.find(key).filter(|_| is_plain(key))?;
-            Some(ShapedTag { lead: format!(",{key}="), column: column.id, bytes_max: column.data_type.length()? as usize })
+            let (_, column) = measurement.find(key).filter(|_| !key.contains([',', '=']))?;
+            Some(ShapedTag {
+                lead: format!(",{key}="),
+                column: column.id,
+                bytes_max: column.data_type.length()? as usize,
+            })
         };
         let tags: Vec<ShapedTag> = child.tags.iter().map(|tag| shape(&tag.key)).collect::<Option<_>>()?;
         let mut named: Vec<usize> = (0..tags.len()).collect();
         named.sort_by(|&left, &right| key_order(&child.tags[left].key, &child.tags[right].key));
-        let supertable = Some(measurement.supertable.name.clone()).filter(|name| is_plain(name))?;
-        Some(Self { supertable, tags, named, ends: Vec::new(), text: Vec::new() })
+        Some(Self { supertable: measurement.supertable.name.clone(), tags, named, ends: Vec::new(), text: Vec::new() })
     }
 
     fn describe(&mut self, raw: &[u8]) -> Option<(String, Tags)> {

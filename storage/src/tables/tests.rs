@@ -65,7 +65,8 @@ impl Bench {
             }
             (1, Some((table, _))) => {
                 let tags = TableChange::SetTags((1..4).map(|tag| (ColumnId(tag), value(rng, tag))).collect());
-                *table = table.altered(&[tags, TableChange::SetTtl(rng.u32(..3)), TableChange::SetComment(None)]).unwrap();
+                *table =
+                    table.altered(&[tags, TableChange::SetTtl(rng.u32(..3)), TableChange::SetComment(None)]).unwrap();
                 self.tables.alter(id, table);
             }
             (2, Some((_, tombstones))) => {
@@ -114,7 +115,8 @@ impl Bench {
 
 /// Tag 3 has strings that are longer than a term.
 fn value(rng: &mut Rng, tag: u32) -> Value {
-    let word = |rng: &mut Rng| -> String { (0..rng.usize(..9)).map(|_| ['a', 'A', 'b', '1'][rng.usize(..4)]).collect() };
+    let word =
+        |rng: &mut Rng| -> String { (0..rng.usize(..9)).map(|_| ['a', 'A', 'b', '1'][rng.usize(..4)]).collect() };
     match (tag, rng.u8(..6)) {
         (_, 0) => Value::Null,
         (1, 1) => Value::Float(f64::from(rng.i8(-4..4)) / 2.0),
@@ -152,7 +154,8 @@ fn meets(table: &TableMeta, condition: &TagCondition) -> bool {
         TagCondition::OneOf(path, values) => values.iter().any(|it| !it.is_null() && *it == table.tag(path.tag)),
         TagCondition::Between(path, low, high) => {
             let (value, first) = (table.tag(path.tag), if *low == Bound::Unbounded { high } else { low });
-            let is_alike = !matches!(first, Bound::Included(it) | Bound::Excluded(it) if it.physical() != value.physical());
+            let is_alike =
+                !matches!(first, Bound::Included(it) | Bound::Excluded(it) if it.physical() != value.physical());
             !value.is_null() && is_alike && (low.as_ref(), high.as_ref()).contains(&value)
         }
         TagCondition::Prefix(path, prefix) => {
@@ -191,7 +194,8 @@ async fn assert_answers(tables: &Tables, model: &Model, rng: &mut Rng) {
         assert!(found == expected, "{condition:?}");
     }
     let now_ms = rng.i64(0..9 * DAY_MS);
-    let has_expired = |table: &TableMeta| table.ttl_days > 0 && table.created_ms + i64::from(table.ttl_days) * DAY_MS <= now_ms;
+    let has_expired =
+        |table: &TableMeta| table.ttl_days > 0 && table.created_ms + i64::from(table.ttl_days) * DAY_MS <= now_ms;
     assert_eq!(view.expired(now_ms, usize::MAX).await.unwrap(), ids_where(&has_expired));
 }
 

@@ -23,6 +23,21 @@ fn strings_widen_and_never_narrow() {
 }
 
 #[test]
+fn a_series_has_one_table_whether_or_not_it_is_spelled_like_the_last() {
+    let server = Server::start_with(&["--cores", "1"]);
+    let usual = ["m.x,k=a,J=b", "m.x,k=c=d,J=é", "m_x,k=e,J=f", "m.x,k=g\\,J\\=h,J=i", "m.x,k=j,J=k,l=m", "m.x,k=n"];
+    let turned = ["m_x,J=b,k=a", "m_x,J=é,k=c\\=d", "m.x,J=f,k=e", "m_x,J=i,k=g\\,J\\=h", "m_x,l=m,k=j,J=k", "m_x,k=n"];
+    for (spellings, time) in [usual, turned].into_iter().zip(T0..) {
+        server.write("d", spellings.map(|series| format!("{series} v=1 {time}\n")).concat());
+    }
+    let rows = server.sql("SELECT k, `J`, count(*) FROM d.m_x PARTITION BY tbname ORDER BY k");
+    let expected =
+        json!([["a", "b", 2], ["c=d", "é", 2], ["e", "f", 2], ["g,J=h", "i", 2], ["j", "k", 2], ["n", null, 2]]);
+    assert_eq!(rows, expected);
+    assert_eq!(server.try_write("d", format!("m.x,k=,J=b v=1 {T0}")).status, 400);
+}
+
+#[test]
 fn a_known_series_follows_every_drop_and_alter() {
     // One core, so that every write meets the same cache.
     let server = Server::start_with(&["--cores", "1"]);

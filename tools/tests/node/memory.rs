@@ -16,17 +16,23 @@ fn more_rows_than_the_budget_holds_are_flushed_across_databases() {
 }
 
 #[test]
-fn tables_beyond_the_budget_are_refused_while_the_others_go_on() {
-    let server = Server::start_with(&["--cores", "1", "--memory", "64MiB"]);
-    server.write("d", lines(0..1, 0..1));
+fn more_tables_than_the_budget_holds_are_found_by_name_and_by_tag_after_a_restart() {
+    let mut server = Server::start_with(&["--cores", "1", "--memory", "64MiB"]);
     let wide = "x".repeat(16_000);
-    let refusal = (0..100).find_map(|batch| {
-        let lines: String = (0..50).map(|line| format!("wide,tag={batch}-{line}-{wide} v=1 1\n")).collect();
-        Some(server.try_write("d", lines)).filter(|reply| reply.status != 204)
-    });
-    assert!(refusal.expect("the tables outgrew the budget").text().contains("--memory"));
-    server.write("d", lines(0..1, 1..2));
+    let batch = |batch: usize, time: usize| -> String {
+        (0..50).map(|line| format!("wide,id={batch}-{line},tag={wide}{line} v=1 {time}\n")).collect()
+    };
+    for number in 0..30 {
+        wait_until("room", || server.try_write("d", batch(number, 1)).status == 204);
+    }
+    server.sql("FLUSH DATABASE d");
+    server.kill();
+    server.restart();
+    server.write("d", batch(3, 2));
+    assert_eq!(server.count("SELECT count(*) FROM information_schema.ins_tables WHERE db_name = 'd'"), 1500);
+    assert_eq!(server.count("SELECT count(*) FROM d.wide WHERE id = '3-7'"), 2);
+    assert_eq!(server.count(&format!("SELECT count(*) FROM d.wide WHERE `tag` = '{wide}7'")), 31);
     server.sql("DROP STABLE d.wide");
-    server.write("d", lines(1..2, 0..1));
-    assert_eq!(server.count("SELECT count(*) FROM d.m"), 3);
+    server.write("d", lines(0..1, 0..1));
+    assert_eq!(server.count("SELECT count(*) FROM information_schema.ins_tables WHERE db_name = 'd'"), 1);
 }
