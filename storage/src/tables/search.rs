@@ -1,5 +1,6 @@
 //! Finds a supertable's children by their tags.
 
+use futures_util::future::try_join_all;
 use tidemill_core::scan::TagCondition;
 use tidemill_core::{Result, SupertableId, TableId};
 
@@ -90,16 +91,17 @@ impl View {
     }
 
     async fn with_terms(&self, sought: &Sought) -> Result<Vec<TableId>> {
-        let mut ids = Vec::new();
-        for (at, layer) in self.layers.iter().enumerate() {
+        let in_layer = async |at: usize| {
+            let mut ids = Vec::new();
             let take = |_, term: &[u8], listed: &[u8]| {
                 if sought.accepts(term) {
                     ids.extend(listed_ids(listed).filter(|&id| self.place_of(id) == Some(Place::Layer(at))));
                 }
                 Some(())
             };
-            layer.scan(&sought.ranges, take).await?;
-        }
+            self.layers[at].scan(&sought.ranges, take).await.map(|()| ids)
+        };
+        let mut ids = try_join_all((0..self.layers.len()).map(in_layer)).await?.concat();
         for (at, (recent, len)) in self.recents.iter().enumerate() {
             let listed = recent.matching(sought, *len).await.into_iter();
             ids.extend(listed.filter(|&id| self.place_of(id) == Some(Place::Recent(at))));
