@@ -77,15 +77,3 @@ pub fn widest<T>(kernel: impl FnOnce() -> T) -> T {
     }
     vectorised(kernel)
 }
-
-/// Starts to load the value's cache line, without waiting for it.
-#[inline(always)]
-pub fn prefetch<T>(value: &T) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: the instruction is part of every x86-64 CPU, and changes nothing that a program can see.
-    unsafe {
-        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T1>(std::ptr::from_ref(value).cast());
-    }
-    _ = value;
-}

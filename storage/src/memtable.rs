@@ -217,22 +217,18 @@ impl Memtable {
         let mut gathered = Gathered::new(wanted.physical.is_word(), rows);
         // Sections mostly have the same columns, so the last position is tried first.
         let mut position = 0;
-        let find = |run: &Run| {
+        for run in runs {
             let section = contents.section(run);
+            if wanted.id == ColumnId::TIMESTAMP {
+                section.timestamps.append_to(run.rows(), &mut gathered.words);
+                continue;
+            }
             let is_wanted = |column: &&ArchivedSectionColumn| column.id.0 == wanted.id.0;
             let column = section.columns.get(position).filter(is_wanted).or_else(|| {
                 position = section.columns.partition_point(|column| column.id.0 < wanted.id.0);
                 section.columns.get(position).filter(is_wanted)
             });
-            column.inspect(|column| column.words.prefetch(run.start as usize))
-        };
-        // Each run is in another frame. Asking for all of them first lets the cache misses overlap.
-        if wanted.id == ColumnId::TIMESTAMP {
-            runs.iter().for_each(|run| contents.section(run).timestamps.prefetch(run.start as usize));
-            runs.iter().for_each(|run| contents.section(run).timestamps.append_to(run.rows(), &mut gathered.words));
-        } else {
-            let columns: Vec<_> = runs.iter().map(find).collect();
-            columns.into_iter().zip(runs).for_each(|(column, run)| gathered.add(column, run.rows()));
+            gathered.add(column, run.rows());
         }
         let values = match wanted.physical.is_word() {
             true => values_from_words(wanted.physical, gathered.words),

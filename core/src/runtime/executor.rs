@@ -18,7 +18,6 @@ const STACK_BYTES: usize = 16 << 20;
 /// As good as never: [`Slicer`] does the preempting.
 const PREEMPT_TIMER: Duration = Duration::from_secs(24 * 60 * 60);
 
-
 /// The kinds of work that share a core.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Queue {

@@ -171,7 +171,12 @@ impl SectionBuilder {
     }
 
     /// Adds whole rows of one table by column, to which no `set` may add.
-    pub fn push_run<'a>(&mut self, table: TableSlot, timestamps: &[i64], columns: impl Iterator<Item = (ColumnSlot, &'a [u64])>) {
+    pub fn push_run<'a>(
+        &mut self,
+        table: TableSlot,
+        timestamps: &[i64],
+        columns: impl Iterator<Item = (ColumnSlot, &'a [u64])>,
+    ) {
         if !self.staged.is_empty() {
             self.unstage();
         }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::simd::{prefetch, widest};
+use crate::simd::widest;
 
 /// Word `i` is `base + (offset_i << shift)`, each offset being `width` little-endian bytes: 0, 1, 2, 4 or 8.
 #[derive(Debug, Clone, Default, PartialEq, Archive, Serialize, Deserialize)]
@@ -77,11 +77,6 @@ impl ArchivedPacked {
             _ => u64::from_le_bytes(self.offsets.as_chunks().0[index]),
         };
         self.base.to_native().wrapping_add(offset << self.shift)
-    }
-
-    #[inline]
-    pub fn prefetch(&self, index: usize) {
-        self.offsets.get(index * usize::from(self.width)).into_iter().for_each(prefetch);
     }
 
     #[inline]

@@ -52,7 +52,9 @@ pub fn plain_number(text: &str, mark: char) -> Option<Cow<'_, str>> {
 fn in_usual_form(text: &str) -> Option<String> {
     let is_wide = |character: char| ('＋'..='９').contains(&character);
     if text.starts_with(is_wide) {
-        return Some(text.chars().map(|it| if is_wide(it) { char::from((it as u32 - 0xFEE0) as u8) } else { it }).collect());
+        return Some(
+            text.chars().map(|it| if is_wide(it) { char::from((it as u32 - 0xFEE0) as u8) } else { it }).collect(),
+        );
     }
     let magnitude = text.strip_suffix('-').or_else(|| text.strip_prefix('(')?.strip_suffix(')'))?;
     let is_bare = |end: char| end.is_ascii_digit();
@@ -74,7 +76,9 @@ mod tests {
 
     #[test]
     fn every_spelling_gives_the_same_number() {
-        for (text, mark) in [("-1234.5", '.'), ("\u{2212}1.234,5", ','), ("(1,234.5)", '.'), ("1 234,5-", ','), ("－１２３４．５", '.')] {
+        for (text, mark) in
+            [("-1234.5", '.'), ("\u{2212}1.234,5", ','), ("(1,234.5)", '.'), ("1 234,5-", ','), ("－１２３４．５", '.')]
+        {
             assert_eq!(plain_number(text, mark).as_deref(), Some("-1234.5"), "{text}");
         }
         for text in ["", "-", "1,23", "1.2.3", "192.168.100.200", "(1", "1--", "e5"] {

@@ -58,7 +58,9 @@ pub fn decode(bytes: &[u8]) -> Result<Vec<Table>> {
             let Some((lengths, rest)) = part else { return Ok(Vec::new()) };
             let mut own = rest.part(lengths.u32()?)?;
             let mut decoded = Vec::with_capacity((*items).min(limits::COLUMNS_MAX));
-            (0..*items).try_for_each(|_| decode_item(&mut own, &mut allowance).map(|item| decoded.push(item))).map(|()| decoded)
+            (0..*items)
+                .try_for_each(|_| decode_item(&mut own, &mut allowance).map(|item| decoded.push(item)))
+                .map(|()| decoded)
         });
         Ok(Table { name: name.filter(|name| !name.is_empty()).map(str::to_owned), tags: tags?, columns: columns? })
     };

@@ -31,7 +31,8 @@ impl Fingerprint {
     pub fn of_series(raw: &[u8], seed: u64) -> Self {
         let commas = memchr::memchr_iter(b',', raw).filter(|&at| !raw[..at].ends_with(b"\\"));
         // Each tag keeps the comma before it, and so differs from any measurement.
-        let add = |(sum, start): (u128, usize), end| (sum.wrapping_add(xxh3_128_with_seed(&raw[start..end], seed)), end);
+        let add =
+            |(sum, start): (u128, usize), end| (sum.wrapping_add(xxh3_128_with_seed(&raw[start..end], seed)), end);
         let (sum, _) = add(commas.fold((0, 0), add), raw.len());
         Self([sum as u64, (sum >> 64) as u64])
     }

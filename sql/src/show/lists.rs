@@ -178,7 +178,8 @@ impl Session {
             let (catalog, survey) = (self.cluster.catalog(), self.cluster.survey().await);
             let has_joined = |id| catalog.nodes.dnodes.get(&id).is_some_and(|dnode| dnode.has_joined);
             is_whole &= survey.dnodes.iter().all(|dnode| dnode.offline_cause.is_none() || !has_joined(dnode.id));
-            let votes = |dnode: &DnodeStatus| matches!(dnode.mnode, Some((ReplicaRole::Leader | ReplicaRole::Follower, _)));
+            let votes =
+                |dnode: &DnodeStatus| matches!(dnode.mnode, Some((ReplicaRole::Leader | ReplicaRole::Follower, _)));
             is_whole &= catalog.nodes.mnodes.iter().all(|&id| survey.dnodes.iter().any(|it| it.id == id && votes(it)));
         }
         let status = match is_whole {

@@ -63,7 +63,9 @@ type Words<'a> = Vec<Cow<'a, [u64]>>;
 
 fn plain_words<'a>(batch: &'a Batch, layout: &Layout) -> Option<Words<'a>> {
     let words = |(column, field): (&'a Column, &ColumnDef)| match (&column.values, field.data_type, &column.valid) {
-        (Values::Int(values), DataType::BigInt | DataType::Timestamp, None) => Some(bytemuck::cast_slice(values).into()),
+        (Values::Int(values), DataType::BigInt | DataType::Timestamp, None) => {
+            Some(bytemuck::cast_slice(values).into())
+        }
         (Values::Float(values), DataType::Double, None) => Some(bytemuck::cast_slice(values).into()),
         _ => (0..batch.rows).map(|row| plain_word(column, row, field.data_type)).collect(),
     };
@@ -110,7 +112,11 @@ impl<'a> RowSource<'a> {
         for ((column, &own_type), field) in self.batch.columns.iter().zip(types).zip(&layout.fields) {
             self.cells.push(match plain_word(column, row, field.data_type) {
                 Some(word) => Cell::Word(word),
-                None => Given::from_column(column, row, own_type).into_cell(&field.name, field.data_type, &mut self.local)?,
+                None => Given::from_column(column, row, own_type).into_cell(
+                    &field.name,
+                    field.data_type,
+                    &mut self.local,
+                )?,
             });
         }
         Ok(())

@@ -46,7 +46,11 @@ impl Conformer {
 
     /// As [`Conformer::append`], for the first value alone.
     pub(super) fn first(&mut self, (own_type, given): &(DataType, Column), field: &Field) -> Result<Value> {
-        if is_held_alike(given, field) { Ok(given.value(0)) } else { self.value(Given::from_column(given, 0, *own_type), field) }
+        if is_held_alike(given, field) {
+            Ok(given.value(0))
+        } else {
+            self.value(Given::from_column(given, 0, *own_type), field)
+        }
     }
 
     /// One value, as INSERT would read it.
@@ -75,6 +79,7 @@ impl Conformer {
 
 fn is_held_alike(given: &Column, field: &Field) -> bool {
     let physical = field.data_type.physical();
-    let needs_reading = physical == Physical::Decimal || matches!(field.data_type, DataType::Geometry(_) | DataType::Json);
+    let needs_reading =
+        physical == Physical::Decimal || matches!(field.data_type, DataType::Geometry(_) | DataType::Json);
     given.physical() == physical && !needs_reading
 }

@@ -230,9 +230,16 @@ impl Writer {
     }
 
     /// Adds rows that have a word for every field, if their times are kept and ascend beyond the table's others.
-    pub fn try_run(&mut self, handle: TableHandle, layout: &Rc<Layout>, words: &[Cow<[u64]>], rows: Range<usize>) -> bool {
+    pub fn try_run(
+        &mut self,
+        handle: TableHandle,
+        layout: &Rc<Layout>,
+        words: &[Cow<[u64]>],
+        rows: Range<usize>,
+    ) -> bool {
         let table = &mut self.tables[handle.0];
-        let (shard, times) = (&mut self.shards[table.shard], bytemuck::cast_slice(&words[layout.timestamp][rows.clone()]));
+        let (shard, times) =
+            (&mut self.shards[table.shard], bytemuck::cast_slice(&words[layout.timestamp][rows.clone()]));
         let (Keys::Ascending(keys), Some(&first), Some(&last)) = (&mut self.keys, times.first(), times.last()) else {
             return false;
         };
@@ -329,7 +336,12 @@ impl Shard {
 
     /// Where the table's rows go in the open frame, and the slot of each stored column.
     #[inline]
-    fn open(&mut self, table: &mut TableState, handle: TableHandle, layout: &Rc<Layout>) -> (&mut SectionBuilder, TableSlot, &[ColumnSlot]) {
+    fn open(
+        &mut self,
+        table: &mut TableState,
+        handle: TableHandle,
+        layout: &Rc<Layout>,
+    ) -> (&mut SectionBuilder, TableSlot, &[ColumnSlot]) {
         let (section, slot) = match table.place {
             Some((frame, section, slot)) if frame == self.sealed.len() => (section, slot),
             _ => self.add_table(table, handle),

@@ -88,6 +88,15 @@ impl Segment {
         Ok(page.entries.iter().map(|entry| self.rows(&page, *entry)).collect())
     }
 
+    /// Reads all of a local segment into the cache.
+    pub async fn warm(&self) -> Result<()> {
+        let end = PagedFile::pages_of(&self.meta.directory).end;
+        for page in 0..end {
+            self.page(None, page..end).await?;
+        }
+        Ok(())
+    }
+
     /// Visits the whole index.
     pub async fn for_each_entry(&self, mut visit: impl FnMut(&Entry)) -> Result<()> {
         for listing in self.directory().await? {

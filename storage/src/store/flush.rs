@@ -18,6 +18,9 @@ use crate::segment::{Layout, Segment, SegmentMeta, SegmentWriter};
 use crate::tables::{FrozenTables, Standing};
 use crate::version::{Checkpoint, FileSet};
 
+/// A flush is read into the cache if it takes no more than this share of it.
+const WARMED_SHARE: usize = 16;
+
 /// The state as of one entry, set aside for a flush.
 pub struct Frozen {
     pub memtable: Rc<Memtable>,
@@ -104,14 +107,22 @@ impl Store {
             version.checkpoint = frozen.checkpoint.clone();
             version.table_files.retain(|file| frozen.tables.as_ref().is_none_or(|tables| !tables.replaces(file)));
             version.table_files.extend(layer.as_ref().map(|layer| layer.file.clone()));
-            version.replace_segments(&[], segments);
+            version.replace_segments(&[], segments.clone());
         })
         .await?;
-        let mut state = self.state.borrow_mut();
-        state.frozen = None;
-        layer.into_iter().for_each(|layer| state.tables.note_flushed(layer));
+        self.state.borrow_mut().frozen = None;
+        layer.into_iter().for_each(|layer| self.state.borrow_mut().tables.note_flushed(layer));
         // A query may hold the rows for a while yet, and must not keep writers waiting.
         frozen.memtable.charge_to(&self.resources.memory.queries);
+        drop(frozen);
+        // The newest rows are those most asked for, and were in memory until now.
+        let bytes: u64 = segments.iter().map(|segment| segment.meta.size_bytes()).sum();
+        if bytes <= (self.resources.memory.read_cache_bytes / WARMED_SHARE) as u64 {
+            for segment in segments {
+                // The flush has succeeded, and whoever needs a page that cannot be read will be told.
+                segment.warm().await.ok();
+            }
+        }
         Ok(())
     }
 

@@ -78,8 +78,7 @@ impl Target {
 
     /// Creates the table, or widens its strings. Returns what it did, for the user.
     pub fn prepare(&mut self, client: &mut Client) -> Result<Vec<String>> {
-        let statements =
-            if self.existing.is_some() { self.widenings() } else { self.creation().into_iter().collect() };
+        let statements = if self.existing.is_some() { self.widenings() } else { self.creation().into_iter().collect() };
         statements.iter().try_for_each(|sql| client.execute(sql).map(drop))?;
         Ok(statements)
     }
