@@ -3,6 +3,7 @@
 import os
 import random
 import subprocess
+from base64 import b85encode
 
 import pytest
 from object_service import ACCESS_KEY, SECRET_KEY, Moto, Proxy
@@ -37,7 +38,7 @@ def test_a_bucket_holds_backups_through_a_failed_one_and_damage_is_found(servers
     node.sql("CREATE TABLE d.t (ts TIMESTAMP, s VARCHAR(60000))")
     noise = random.Random(1)
     for tens in range(14):
-        rows = "".join(f"({tens}{ones}, '{noise.randbytes(30_000).hex()}')" for ones in range(10))
+        rows = "".join(f"({tens}{ones}, '{b85encode(noise.randbytes(48_000)).decode()}')" for ones in range(10))
         node.sql(f"INSERT INTO d.t VALUES {rows}")
     wanted = node.sql(ROWS)
     assert "TIDEMILL_OBJECT_SECRET_KEY" in run("backup", status=1, secret="")

@@ -1,7 +1,7 @@
 """taos-ws-py's Consumer, unchanged, on one node and on three."""
 
+import multiprocessing
 import re
-import threading
 import time
 from pathlib import Path
 
@@ -82,8 +82,13 @@ def test_a_filtered_topic_is_read_committed_and_read_again(node, database):
         node.sql("DROP TOPIC high")
 
     late = subscribe(node, "high", group_id="late", auto_offset_reset="latest")
-    threading.Timer(0.2, write, (node, database, [101])).start()
+    # A poll holds the interpreter's lock, so no thread could write meanwhile.
+    writer = multiprocessing.get_context("fork").Process(
+        target=lambda: (time.sleep(0.2), write(node, database, [101])),
+    )
+    writer.start()
     assert rows_of(late.poll(20)) == [(101, "m5", 6)]
+    writer.join()
     node.sql("DROP TOPIC FORCE high")
     with pytest.raises(Exception, match="does not exist"):
         late.poll(5)
@@ -97,7 +102,8 @@ def test_supertable_and_database_topics_follow_the_schema(node, database):
     node.sql("CREATE TABLE plain (ts TIMESTAMP, ok BOOL)", database)
     node.sql(
         f"INSERT INTO a USING meters TAGS (1) VALUES ({T0}, 1, 'süd', NULL) ({T0 + 1}, NULL, NULL, 2.5) "
-        f"a (ts, note) VALUES ({T0 + 2}, 'x') b USING meters TAGS (2) VALUES ({T0}, 7, '', 0) plain VALUES ({T0}, true)",
+        f"a (ts, note) VALUES ({T0 + 2}, 'x') b USING meters TAGS (2) VALUES ({T0}, 7, '', 0) "
+        f"plain VALUES ({T0}, true)",
         database,
     )
     north = [(1, "süd", None), (None, None, 2.5), (None, "x", None)]
