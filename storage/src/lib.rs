@@ -21,6 +21,7 @@ mod rollup;
 mod segment;
 pub mod spare;
 mod store;
+mod table_map;
 mod tables;
 mod version;
 

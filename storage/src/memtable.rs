@@ -10,7 +10,6 @@ use std::cell::RefCell;
 use std::ops::Range;
 use std::sync::Arc;
 
-use ahash::AHashMap;
 use tidemill_core::frame::{Frame, unarchive};
 use tidemill_core::memory::{MemoryPool, Reservation};
 use tidemill_core::mutation::{ArchivedMutation, Mutation};
@@ -19,6 +18,7 @@ use tidemill_core::write::{ArchivedSection, ArchivedSectionColumn};
 use tidemill_core::{ByteStrings, ColumnId, LogIndex, TableId, TimeRange};
 
 use crate::cells::{Cells, state, values_from_strings, values_from_words};
+use crate::table_map::TableMap;
 
 const CHUNK_ROWS_MAX: u32 = 4096;
 /// Decoded. It keeps chunks of very wide rows short.
@@ -72,7 +72,7 @@ struct Contents {
     sections: Vec<(Arc<Frame<Mutation>>, u32)>,
     runs: Vec<Run>,
     chunks: Vec<Chunk>,
-    tables: AHashMap<TableId, TableRows>,
+    tables: TableMap<TableRows>,
     /// Of all rows.
     range: Option<TimeRange>,
     frame_bytes: usize,
@@ -130,16 +130,14 @@ impl Memtable {
     /// Makes the table's next rows start a chunk, so that a deletion falls between chunks.
     pub fn seal(&self, table: TableId) {
         let Contents { tables, chunks, .. } = &mut *self.contents.borrow_mut();
-        if let Some(rows) = tables.get(&table) {
+        if let Some(rows) = tables.get(table) {
             chunks[rows.last_chunk as usize].sealed = true;
         }
     }
 
     /// The tables that have rows, ascending.
     pub fn tables(&self) -> Vec<TableId> {
-        let mut tables: Vec<TableId> = self.contents.borrow().tables.keys().copied().collect();
-        tables.sort_unstable();
-        tables
+        self.contents.borrow().tables.tables()
     }
 
     /// All rows lie within this. `None` if there are none.
@@ -150,7 +148,7 @@ impl Memtable {
     /// The table's chunk, if it has just one.
     pub fn only_chunk(&self, table: TableId) -> Option<Chunk> {
         let contents = self.contents.borrow();
-        Some(contents.chunks[contents.tables.get(&table)?.last_chunk as usize]).filter(|chunk| chunk.previous == NONE)
+        Some(contents.chunks[contents.tables.get(table)?.last_chunk as usize]).filter(|chunk| chunk.previous == NONE)
     }
 
     /// The table's greatest timestamp.
@@ -158,14 +156,14 @@ impl Memtable {
         let contents = self.contents.borrow();
         contents
             .tables
-            .get(&table)
+            .get(table)
             .map(|rows| rows.newest_before.max(contents.chunks[rows.last_chunk as usize].range.last))
     }
 
     /// The table's chunks that overlap the range, newest first.
     pub fn chunks(&self, table: TableId, range: TimeRange) -> Vec<Chunk> {
         let contents = self.contents.borrow();
-        let last = contents.tables.get(&table).map(|rows| &contents.chunks[rows.last_chunk as usize]);
+        let last = contents.tables.get(table).map(|rows| &contents.chunks[rows.last_chunk as usize]);
         let all = std::iter::successors(last, |chunk| contents.chunks.get(chunk.previous as usize));
         all.filter(|chunk| chunk.range.overlaps(range)).copied().collect()
     }
@@ -251,8 +249,7 @@ impl Contents {
         fn held<T>(vector: &Vec<T>) -> usize {
             vector.capacity() * size_of::<T>()
         }
-        let tables = self.tables.capacity() * size_of::<(TableId, TableRows)>();
-        self.frame_bytes + held(&self.sections) + held(&self.runs) + held(&self.chunks) + tables
+        self.frame_bytes + held(&self.sections) + held(&self.runs) + held(&self.chunks) + self.tables.size_bytes()
     }
 
     /// Adds rows of the newest section, whose timestamps are `times`.
@@ -261,7 +258,7 @@ impl Contents {
             return;
         }
         let fresh = TableRows { last_chunk: NONE, overlapping_bytes: 0, newest_before: i64::MIN };
-        let table = self.tables.entry(table).or_insert(fresh);
+        let table = self.tables.get_or_insert(table, fresh);
         while !rows.is_empty() {
             if self.chunks.get(table.last_chunk as usize).is_none_or(|chunk| chunk.sealed) {
                 if let Some(full) = self.chunks.get(table.last_chunk as usize) {

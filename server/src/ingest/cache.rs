@@ -1,18 +1,21 @@
 //! One core's memory of which table each series writes to.
 //!
-//! A series is known by a 128-bit fingerprint of its raw text, as its table is by an MD5 digest, so an entry takes 40
+//! A series is known by a 128-bit fingerprint of its raw text, as its table is by an MD5 digest, so an entry takes 55
 //! bytes however long the tags are. Invariant: an entry is only ever a hint. The fingerprint covers the supertable's
 //! id and tags, so DROP STABLE and ALTER leave entries unreachable, and a vnode refuses the id of a dropped table.
 
+use std::cell::Cell;
 use std::hash::{BuildHasherDefault, Hash, Hasher};
 
+use hashbrown::HashTable;
 use tidemill_core::TableId;
 use tidemill_core::memory::{MemoryPool, Reservation};
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
 /// Many small tables keep the pause and the extra memory of growing one small.
 const SHARDS: usize = 256;
-/// A full shard starts afresh once it has turned away this many times what it holds. Evicting on every miss instead
+const ENTRIES_PER_CHUNK: usize = 512;
+/// A full cache starts afresh once it has turned away this many times what it holds. Evicting on every miss instead
 /// would give no hits at all to a fleet that reports in rotation and is larger than the cache.
 const PATIENCE: usize = 4;
 
@@ -77,47 +80,83 @@ pub(super) struct KnownTable {
     pub id: TableId,
 }
 
-#[derive(Default)]
-struct Shard {
-    tables: FingerprintMap<KnownTable>,
-    turned_away: usize,
-}
+type Entry = (Fingerprint, KnownTable);
 
 pub(super) struct SeriesCache {
-    shards: Vec<Shard>,
+    /// In order of arrival. A fleet mostly reports in that order again, so the entry after the last one that was found
+    /// is tried first. With a million series, that spares two waits for memory.
+    chunks: Vec<Vec<Entry>>,
+    expected: Cell<usize>,
+    /// Each entry's position, after a part of its fingerprint, so that growing reads no entry.
+    shards: Vec<HashTable<(u32, u32)>>,
+    len: usize,
+    turned_away: usize,
     pool: MemoryPool,
     memory: Reservation,
 }
 
+impl Fingerprint {
+    fn shard(self) -> usize {
+        self.0[1] as usize % SHARDS
+    }
+
+    fn part(self) -> u32 {
+        self.0[0] as u32
+    }
+}
+
+fn hash_of(part: u32) -> u64 {
+    u64::from(part) << 32 | u64::from(part)
+}
+
 impl SeriesCache {
     pub fn new(pool: &MemoryPool) -> Self {
-        let shards = std::iter::repeat_with(Shard::default).take(SHARDS).collect();
-        Self { shards, pool: pool.clone(), memory: pool.reservation() }
+        let (shards, (chunks, expected, len, turned_away)) = (vec![HashTable::new(); SHARDS], Default::default());
+        Self { chunks, expected, shards, len, turned_away, pool: pool.clone(), memory: pool.reservation() }
     }
 
     #[inline]
     pub fn get(&self, series: Fingerprint) -> Option<KnownTable> {
-        self.shards[series.0[1] as usize % SHARDS].tables.get(&series).copied()
+        let is_expected = self.entry(self.expected.get()).is_some_and(|(known, _)| *known == series);
+        let position = if is_expected { self.expected.get() } else { self.position_of(series)? };
+        self.expected.set(position + 1);
+        self.entry(position).map(|(_, table)| *table)
     }
 
     /// Replaces the series' entry, or adds one if there is room.
     pub fn put(&mut self, series: Fingerprint, table: KnownTable) {
-        let Shard { tables, turned_away } = &mut self.shards[series.0[1] as usize % SHARDS];
-        if let Some(known) = tables.get_mut(&series) {
-            *known = table;
+        if let Some(position) = self.position_of(series) {
+            self.chunks[position / ENTRIES_PER_CHUNK][position % ENTRIES_PER_CHUNK].1 = table;
             return;
         }
-        let bytes = tables.allocation_size();
-        if tables.len() == tables.capacity() && !self.pool.has_room_for(bytes.max(256)) {
-            *turned_away += 1;
-            if tables.is_empty() || *turned_away < PATIENCE * tables.len() {
-                return;
+        let shard = &mut self.shards[series.shard()];
+        let (shard_bytes, starts_chunk) = (shard.allocation_size(), self.len.is_multiple_of(ENTRIES_PER_CHUNK));
+        let chunk_bytes = if starts_chunk { size_of::<[Entry; ENTRIES_PER_CHUNK]>() } else { 0 };
+        let growth_bytes = if shard.len() == shard.capacity() { shard_bytes.max(256) } else { 0 };
+        if !self.pool.has_room_for(chunk_bytes + growth_bytes) || self.len == u32::MAX as usize {
+            self.turned_away += 1;
+            if self.turned_away >= PATIENCE * self.len.max(ENTRIES_PER_CHUNK) {
+                *self = Self::new(&self.pool);
             }
-            *turned_away = 0;
-            tables.clear();
+            return;
         }
-        tables.insert(series, table);
-        self.memory.resize(self.memory.bytes() + tables.allocation_size() - bytes);
+        shard.insert_unique(hash_of(series.part()), (series.part(), self.len as u32), |&(part, _)| hash_of(part));
+        self.chunks.extend(starts_chunk.then(|| Vec::with_capacity(ENTRIES_PER_CHUNK)));
+        self.chunks[self.len / ENTRIES_PER_CHUNK].push((series, table));
+        self.len += 1;
+        self.memory.resize(self.memory.bytes() + chunk_bytes + shard.allocation_size() - shard_bytes);
+    }
+
+    #[inline]
+    fn entry(&self, position: usize) -> Option<&Entry> {
+        self.chunks.get(position / ENTRIES_PER_CHUNK)?.get(position % ENTRIES_PER_CHUNK)
+    }
+
+    fn position_of(&self, series: Fingerprint) -> Option<usize> {
+        let is_it = |&(part, position): &(u32, u32)| {
+            part == series.part() && self.entry(position as usize).is_some_and(|(known, _)| *known == series)
+        };
+        self.shards[series.shard()].find(hash_of(series.part()), is_it).map(|&(_, position)| position as usize)
     }
 }
 

@@ -31,6 +31,7 @@ pub struct Vnode {
     started_ms: i64,
     /// The greatest id that a supertable can have in the catalogue that the store's database comes from.
     last_supertable: Cell<SupertableId>,
+    indexing_requested: Cell<bool>,
     upkeep_requested: Cell<bool>,
     object_upkeep_requested: Cell<bool>,
     upkeep_due: Signal,
@@ -59,6 +60,7 @@ impl Vnode {
             machine,
             started_ms,
             last_supertable,
+            indexing_requested: Cell::new(false),
             upkeep_requested,
             object_upkeep_requested,
             upkeep_due,
@@ -69,12 +71,13 @@ impl Vnode {
     }
 
     /// Each ends once the vnode is closed.
-    pub fn tasks(self: &Rc<Self>) -> [(Queue, LocalBoxFuture<'static, ()>); 5] {
-        let [replica, sender, flusher, keeper, uploader] = [(); 5].map(|()| self.clone());
+    pub fn tasks(self: &Rc<Self>) -> [(Queue, LocalBoxFuture<'static, ()>); 6] {
+        let [replica, sender, flusher, indexer, keeper, uploader] = [(); 6].map(|()| self.clone());
         [
             (Queue::Commit, async move { replica.group.run().await }.boxed_local()),
             (Queue::Flush, async move { sender.group.run_transfers().await }.boxed_local()),
             (Queue::Flush, async move { flusher.run_flushes().await }.boxed_local()),
+            (Queue::Flush, async move { indexer.run_indexing().await }.boxed_local()),
             (Queue::Compaction, async move { keeper.run_upkeep().await }.boxed_local()),
             (Queue::Compaction, async move { uploader.run_object_upkeep().await }.boxed_local()),
         ]

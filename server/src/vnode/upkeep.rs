@@ -23,6 +23,7 @@ impl Vnode {
     /// upkeep waits.
     pub fn tick(&self, is_catalog_current: bool) {
         self.machine.flush_if_due();
+        self.indexing_requested.set(true);
         self.upkeep_requested.set(is_catalog_current);
         self.object_upkeep_requested.set(is_catalog_current);
         self.upkeep_due.raise();
@@ -91,6 +92,14 @@ impl Vnode {
         self.repeat(&self.upkeep_requested, "tidy its files", async || self.trim_and_tidy().await).await;
     }
 
+    /// Apart from upkeep, so that no query has to catch up on what came during a long merge.
+    pub(super) async fn run_indexing(&self) {
+        while self.wait(&self.upkeep_due, || self.indexing_requested.get()).await {
+            self.indexing_requested.set(false);
+            self.store().index_new_tables().await;
+        }
+    }
+
     pub(super) async fn run_object_upkeep(&self) {
         if self.site.resources.objects.get().is_some() {
             let work = async || self.tend_objects(false).await.inspect_err(|cause| self.group.note_damage(cause));
@@ -134,10 +143,10 @@ impl Vnode {
         let trimmed = self.trim_on_disks().await;
         self.ensure_removals_are_durable()?;
         let released = self.group.release().await;
-        let tended = self.store().tend_tables().await;
+        let merged = self.store().merge_table_files().await;
         let tidied = self.store().tidy().await;
         let digested = self.store().tend_digests().await;
-        trimmed.and(tended).and(tidied).and(released).and(digested).inspect_err(|cause| self.group.note_damage(cause))
+        trimmed.and(merged).and(tidied).and(released).and(digested).inspect_err(|cause| self.group.note_damage(cause))
     }
 
     /// A rewrite makes a deletion final, so the deletion's entry must be too. It may not be if the log could not be

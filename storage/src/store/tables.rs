@@ -64,14 +64,13 @@ impl Store {
         view.describe(&view.expired(self.resources.clock.now_ms(), count_max).await?).await
     }
 
-    /// Merges the table files that are worth it, and indexes the tags of new tables ahead of any query.
-    pub async fn tend_tables(&self) -> Result<()> {
-        let merged = self.merge_table_files().await;
+    /// Indexes the tags of new tables ahead of any query.
+    pub async fn index_new_tables(&self) {
         self.view().index_recent().await;
-        merged
     }
 
-    async fn merge_table_files(&self) -> Result<()> {
+    /// Merges those that are worth it.
+    pub async fn merge_table_files(&self) -> Result<()> {
         let _turn = self.reshape_turn.take().await;
         self.ensure_open()?;
         let (layers, resources) = (self.state.borrow().tables.layers(), &self.resources);

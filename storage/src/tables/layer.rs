@@ -13,6 +13,7 @@ use tidemill_core::{Result, TableId};
 use super::TableFile;
 use super::block::{Block, CacheId};
 use super::filter::Filter;
+use super::keys::NameHash;
 use crate::Resources;
 use crate::file::{Format, PAGE_BODY_BYTES};
 
@@ -87,6 +88,11 @@ impl Layer {
     /// Whether it has a record of the table, which must exist.
     pub(super) fn holds(&self, id: TableId) -> bool {
         self.file.outline().created.contains(&id) || self.guide.revised.binary_search(&id).is_ok()
+    }
+
+    #[inline]
+    pub(super) fn may_have(&self, name: NameHash) -> bool {
+        self.guide.names.may_contain(name)
     }
 
     /// The blocks that may have some of the keys.

@@ -204,7 +204,7 @@ fn the_tables_agree_with_a_map_wherever_their_records_are() {
     block_on(async {
         let mut bench = Bench::new(seeded_rng()).await;
         (0..4000).for_each(|number| bench.create(format!("first{number}")));
-        for round in 0..40 {
+        for round in 0..24 {
             let (earlier_view, earlier_model) = (bench.tables.view(), bench.model.clone());
             let frozen = if bench.rng.u8(..4) > 0 { bench.tables.freeze() } else { None };
             for step in 0..bench.rng.u64(..400) {

@@ -5,6 +5,7 @@
 
 use std::rc::Rc;
 
+use futures_util::future::try_join_all;
 use tidemill_core::table::TableMeta;
 use tidemill_core::{Result, TableId, bail};
 
@@ -80,26 +81,17 @@ impl View {
     pub async fn find(&self, names: &[impl AsRef<str>]) -> Result<Vec<Option<TableId>>> {
         let mut found: Vec<Option<TableId>> = names.iter().map(|name| self.find_recent(name.as_ref())).collect();
         let missing = (0..names.len()).filter(|&at| !self.layers.is_empty() && found[at].is_none());
-        let missing: Vec<(NameHash, usize)> =
+        let mut missing: Vec<(NameHash, usize)> =
             missing.map(|at| (NameHash::of(names[at].as_ref().as_bytes()), at)).collect();
-        for layer in self.layers.iter().rev() {
-            let may_be_here =
-                |&(hash, at): &(NameHash, usize)| found[at].is_none() && layer.guide.names.may_contain(hash);
-            let sought: Vec<(NameHash, usize)> = missing.iter().copied().filter(may_be_here).collect();
-            if sought.is_empty() {
-                continue;
-            }
-            let candidates = self.candidates(layer, sought).await?;
-            let keys: Vec<_> = candidates.iter().map(|&(id, _)| record_keys(id, id)).collect();
-            let confirm = |candidate: usize, _: &[u8], record: &[u8]| {
-                let (id, at) = candidates[candidate];
-                if Record::parse(record)?.name == names[at].as_ref().as_bytes() {
-                    found[at] = Some(id);
-                }
-                Some(())
-            };
-            layer.scan(&keys, confirm).await?;
-        }
+        // In this order, both the filters and the buckets are read from front to back.
+        missing.sort_unstable();
+        let search = |layer| {
+            let passes = |&(hash, _): &(NameHash, usize)| Layer::may_have(layer, hash);
+            let sought: Vec<(NameHash, usize)> = missing.iter().copied().filter(passes).collect();
+            (!sought.is_empty()).then(|| self.find_in(layer, names, sought))
+        };
+        let searches: Vec<_> = self.layers.iter().map(Rc::as_ref).filter_map(search).collect();
+        try_join_all(searches).await?.into_iter().flatten().for_each(|(id, at)| found[at] = Some(id));
         Ok(found)
     }
 
@@ -107,9 +99,13 @@ impl View {
         self.recents.iter().find_map(|(recent, _)| recent.find(name).filter(|&id| self.roster.has(id)))
     }
 
-    /// The layer's tables whose names have those hashes, ascending, each with what stands beside its hash.
-    async fn candidates(&self, layer: &Layer, mut sought: Vec<(NameHash, usize)>) -> Result<Vec<(TableId, usize)>> {
-        sought.sort_unstable();
+    /// `sought` ascends. Each hash there, and each table that is found, comes with the position of its name.
+    async fn find_in(
+        &self,
+        layer: &Layer,
+        names: &[impl AsRef<str>],
+        sought: Vec<(NameHash, usize)>,
+    ) -> Result<Vec<(TableId, usize)>> {
         let (buckets, mut candidates) = (Vec::from_iter(sought.iter().map(|(hash, _)| hash.bucket())), Vec::new());
         let search = |position: usize, _: &[u8], bucket: &[u8]| {
             let (hash, at) = sought[position];
@@ -119,13 +115,19 @@ impl View {
         };
         layer.scan(&buckets, search).await?;
         candidates.sort_unstable();
-        Ok(candidates)
+        let (keys, mut found) = (Vec::from_iter(candidates.iter().map(|&(id, _)| record_keys(id, id))), Vec::new());
+        let confirm = |position: usize, _: &[u8], record: &[u8]| {
+            let (id, at) = candidates[position];
+            found.extend((Record::parse(record)?.name == names[at].as_ref().as_bytes()).then_some((id, at)));
+            Some(())
+        };
+        layer.scan(&keys, confirm).await.map(|()| found)
     }
 
     /// Whether it is plain without a read that no table has the name.
     pub fn surely_lacks(&self, name: &str) -> bool {
         let hash = NameHash::of(name.as_bytes());
-        self.find_recent(name).is_none() && !self.layers.iter().any(|layer| layer.guide.names.may_contain(hash))
+        self.find_recent(name).is_none() && !self.layers.iter().any(|layer| layer.may_have(hash))
     }
 
     /// Some of the tables whose TTL has run out, ascending. Each place remembers when to look next.
