@@ -1,6 +1,6 @@
 //! A cluster's folders, as one release stored them, must open in every later one.
 //!
-//! Each folder in `fixtures/` is never changed. To pin a new version, run this test with `TIDEMILL_PIN=v3`.
+//! Each folder in `fixtures/` is never changed. To pin a new version, run this test with `TIDEMILL_PIN=v4`.
 
 use std::path::Path;
 

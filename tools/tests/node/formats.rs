@@ -1,14 +1,14 @@
 //! Data that one release stored must open in every later one.
 //!
 //! Each folder in `fixtures/` was written by [`populate`] under one format version, and is never changed. To pin a new
-//! version, run this test with `TIDEMILL_PIN=v3`.
+//! version, run this test with `TIDEMILL_PIN=v4`.
 
 use std::fmt::Write;
 use std::path::Path;
 
 use serde_json::json;
 
-use crate::support::{Server, copy_folder};
+use crate::support::{Server, copy_folder, wait_until};
 use crate::{assert_refused, check, run};
 
 const QUERIES: [&str; 11] = [
@@ -23,6 +23,15 @@ const QUERIES: [&str; 11] = [
     "SHOW CREATE TABLE pinned.short",
     "SELECT table_name FROM information_schema.ins_tables WHERE db_name = 'pinned' ORDER BY 1",
     "SELECT `vgroups`, `keep`, `duration`, `precision`, `comp`, `cachemodel` FROM information_schema.ins_databases WHERE name = 'pinned'",
+];
+
+const QUERIES_SINCE_V3: [&str; 6] = [
+    "SELECT *, tbname FROM later.meters WHERE site > 0 ORDER BY tbname, ts",
+    "SELECT _wstart, sum(v) FROM later.meters INTERVAL(1h)",
+    "SELECT total FROM later.totals ORDER BY 1",
+    "SELECT tsma_name, table_name, func_list FROM information_schema.ins_tsmas",
+    "SHOW TOPICS",
+    "SELECT vgroup_id, `tables` FROM information_schema.ins_vgroups WHERE db_name = 'later' ORDER BY 1",
 ];
 
 fn readings(table: &str, rows: std::ops::Range<i64>) -> String {
@@ -85,10 +94,34 @@ fn populate(server: &Server) {
     ]);
 }
 
+/// A TSMA, a topic, a stream, and a vgroup that was split.
+fn populate_since_v3(server: &Server) {
+    server.sql("CREATE DATABASE later VGROUPS 1 KEEP 365000d");
+    let insert = |site| format!("INSERT INTO m{site} USING meters TAGS ({site}) VALUES (1700000000000, {site})");
+    let statements = [
+        "CREATE STABLE meters (ts TIMESTAMP, v INT) TAGS (site INT)",
+        "CREATE TSMA hourly ON meters FUNCTION(sum(v)) INTERVAL(1h)",
+        "CREATE TOPIC surges AS SELECT ts, v FROM later.meters WHERE v > 2",
+        "CREATE TABLE gone USING meters TAGS (9)",
+        &insert(0),
+        &insert(1),
+        &insert(2),
+        "FLUSH DATABASE later",
+        "SPLIT VGROUP 3",
+        "DROP TABLE gone",
+        &insert(3),
+        "CREATE STREAM summing TRIGGER AT_ONCE FILL_HISTORY 1 INTO totals \
+         AS SELECT _wstart, sum(v) AS total FROM meters INTERVAL(1m)",
+    ];
+    statements.iter().for_each(|sql| drop(server.sql_in("later", sql)));
+    wait_until("the stream", || server.sql("SELECT total FROM later.totals") == json!([[6]]));
+}
+
 #[test]
 fn every_pinned_data_folder_opens_whole() {
     let (fixtures, mut fresh) = (Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/node/fixtures"), Server::start());
     populate(&fresh);
+    populate_since_v3(&fresh);
     if let Ok(version) = std::env::var("TIDEMILL_PIN") {
         fresh.kill();
         copy_folder(&fresh.data_dir(), &fixtures.join(version));
@@ -102,9 +135,16 @@ fn every_pinned_data_folder_opens_whole() {
         assert!(check(&pinned, &[]).0, "{version:?}");
         pinned.restart();
         assert_eq!(pinned.sql("SELECT count(*), first(note) FROM pinned.long"), json!([[581, "old"]]));
+        let since_v3 = if version.ends_with("v1") || version.ends_with("v2") { &[][..] } else { &QUERIES_SINCE_V3 };
         for maintenance in ["SHOW DATABASES", "COMPACT DATABASE pinned"] {
             pinned.sql(maintenance);
-            QUERIES.iter().for_each(|query| assert_eq!(pinned.sql(query), fresh.sql(query), "{version:?}: {query}"));
+            // What was rewritten in today's formats is read back from them.
+            pinned.kill();
+            pinned.restart();
+            QUERIES
+                .iter()
+                .chain(since_v3)
+                .for_each(|query| assert_eq!(pinned.sql(query), fresh.sql(query), "{version:?}: {query}"));
         }
     }
 }
