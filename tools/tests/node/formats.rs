@@ -30,7 +30,7 @@ const QUERIES_SINCE_V3: [&str; 6] = [
     "SELECT _wstart, sum(v) FROM later.meters INTERVAL(1h)",
     "SELECT total FROM later.totals ORDER BY 1",
     "SELECT tsma_name, table_name, func_list FROM information_schema.ins_tsmas",
-    "SHOW TOPICS",
+    "SELECT topic_name, db_name, `sql` FROM information_schema.ins_topics",
     "SELECT vgroup_id, `tables` FROM information_schema.ins_vgroups WHERE db_name = 'later' ORDER BY 1",
 ];
 
