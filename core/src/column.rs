@@ -46,6 +46,16 @@ impl ByteStrings {
         self.ends.push(self.bytes.len() as u64);
     }
 
+    /// Doubles what it has copied, since one short copy costs as much as a long one.
+    pub fn push_repeated(&mut self, string: &[u8], count: usize) {
+        let (start, end) = (self.bytes.len(), self.bytes.len() + count * string.len());
+        self.bytes.extend_from_slice(&string[..string.len().min(end - start)]);
+        while self.bytes.len() < end {
+            self.bytes.extend_from_within(start..self.bytes.len().min(start + end - self.bytes.len()));
+        }
+        self.ends.extend((1..=count).map(|copies| (start + copies * string.len()) as u64));
+    }
+
     pub fn truncate(&mut self, len: usize) {
         self.ends.truncate(len);
         self.bytes.truncate(self.start_of(self.ends.len()));
@@ -254,7 +264,7 @@ impl Column {
             (Values::UInt(values), Value::UInt(value)) => values.resize(len, *value),
             (Values::Float(values), Value::Float(value)) => values.resize(len, *value),
             (Values::Decimal(values), Value::Decimal(value)) => values.resize(len, *value),
-            (Values::Bytes(values), Value::Bytes(value)) => (0..count).for_each(|_| values.push(value)),
+            (Values::Bytes(values), Value::Bytes(value)) => values.push_repeated(value, count),
             (values, value) => panic!("{value:?} was pushed onto a {:?} column", values.physical()),
         }
         if let Some(valid) = &mut self.valid {

@@ -1,24 +1,14 @@
 //! How fast a consumer reads, beside how fast the rows were written: `cargo bench -p tidemill --bench consumers`.
 //!
-//! A number after `--` sets the rows of each of the 1,000 tables. The consumer fetches every row over `/rest/tmq`.
+//! A number after `--` sets the rows of each of the 1,000 tables.
+
+pub mod node;
 
 use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{TcpListener, TcpStream};
-use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
-use std::time::{Duration, Instant};
+use std::net::TcpStream;
+use std::time::Instant;
 
-const TIDEMILL: &str = env!("CARGO_BIN_EXE_tidemill");
-const TABLES: u64 = 1000;
-
-struct Node(Child, PathBuf);
-
-impl Drop for Node {
-    fn drop(&mut self) {
-        self.0.kill().and_then(|()| self.0.wait()).unwrap();
-        std::fs::remove_dir_all(&self.1).unwrap();
-    }
-}
+use node::{HOSTS, HOSTS_AS_LINES, Node, free_ports};
 
 struct Socket(BufReader<TcpStream>);
 
@@ -64,31 +54,17 @@ fn rows_in(message: &[u8]) -> u64 {
 
 fn main() {
     let steps: u64 = std::env::args().find_map(|word| word.parse().ok()).unwrap_or(5000);
-    let probes = [(); 3].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
-    let [port, http_port, line_port] = probes.map(|probe| probe.local_addr().unwrap().port().to_string());
-    let (folder, mut serve) = (std::env::temp_dir().join(format!("tidemill-bench-{port}")), Command::new(TIDEMILL));
-    serve.args(["serve", "--memory", "2GiB", "--port", &port, "--http-port", &http_port, "--line-port", &line_port]);
-    let _node = Node(serve.arg("--data-dir").arg(&folder).stderr(Stdio::null()).spawn().unwrap(), folder);
-    let run = |tool: &str, args: &[&str]| Command::new(TIDEMILL).args([tool, "-P", &port]).args(args).output().unwrap();
-    let sql = |sql: &str| run("sql", &["-s", sql]).status.success();
-    let started = Instant::now();
-    while !sql("SELECT 1") {
-        assert!(started.elapsed() < Duration::from_secs(30), "the node did not start");
-        std::thread::sleep(Duration::from_millis(50));
-    }
-    let load = |flags: String| {
-        let flags = format!("-y --workload cpu-only --http-port {http_port} -t {TABLES} -T 4 -I line-http {flags}");
-        let output = run("bench", &Vec::from_iter(flags.split(' ')));
-        let report = String::from_utf8_lossy(&output.stdout);
-        let rate = report.split_once(" rows/s").and_then(|(before, _)| before.rsplit(' ').next()?.parse::<f64>().ok());
-        rate.unwrap_or_else(|| panic!("{}", String::from_utf8_lossy(&output.stderr)))
-    };
-    // The first load makes the supertable, which the topic needs.
-    load("-n 1".to_owned());
-    assert!(sql("CREATE TOPIC everything AS SELECT * FROM test.cpu"));
-    let written = load(format!("-n {steps} -U"));
+    let node = Node::start(free_ports(), &[], &[]);
+    // The first load makes the supertable, which the topics need.
+    node.bench(&format!("{HOSTS_AS_LINES} -n 1"));
+    node.sql("CREATE TOPIC tables AS STABLE test.cpu; CREATE TOPIC everything AS SELECT * FROM test.cpu");
+    let written = node.bench(&format!("{HOSTS_AS_LINES} -n {steps} -U"));
+    let report = |how: &str, read: f64| println!("{how}: {read:.0} rows/s, {:.2} times as many", read / written);
+    println!("Written: {written:.0} rows/s");
+    report("The supertable, through the driver", node.bench("--topic tables --consumers 1"));
+    report("With ten tags in each row", node.bench("--topic everything --consumers 1"));
 
-    let (mut socket, started, mut rows) = (Socket::open(&http_port), Instant::now(), 0);
+    let (mut socket, started, mut rows) = (Socket::open(&node.ports[1]), Instant::now(), 0);
     let login =
         r#""user":"root","password":"taosdata","group_id":"g","offset_reset":"earliest","topics":["everything"]"#;
     socket.ask("subscribe", login);
@@ -96,11 +72,9 @@ fn main() {
         let reply = String::from_utf8(socket.ask("poll", r#""blocking_time":5000"#)).unwrap();
         assert!(reply.contains(r#""have_message":true"#), "after {rows} rows: {reply}");
         rows += rows_in(&socket.ask("fetch_raw_data", &format!(r#""message_id":{id}"#)));
-        if rows >= TABLES * steps {
+        if rows >= u64::from(HOSTS) * steps {
             break;
         }
     }
-    let read = rows as f64 / started.elapsed().as_secs_f64();
-    println!("Written: {written:.0} rows/s");
-    println!("Read by one consumer, with all tags: {read:.0} rows/s: {:.2} times as many", read / written);
+    report("The same over /rest/tmq", rows as f64 / started.elapsed().as_secs_f64());
 }

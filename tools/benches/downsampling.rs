@@ -1,6 +1,6 @@
 //! What a TSMA gains on a daily aggregate over 30 days: `cargo bench -p tidemill --bench downsampling [-- TABLES]`.
 
-mod node;
+pub mod node;
 
 use std::time::Instant;
 

@@ -2,7 +2,7 @@
 //!
 //! The store is a small S3 server in this process, which keeps its objects in memory and counts the reads.
 
-mod node;
+pub mod node;
 
 use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader, Read, Write};

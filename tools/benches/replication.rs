@@ -3,95 +3,34 @@
 //! It starts real nodes on loopback and loads them with `tidemill bench`. For the delay, each node gives 127.0.0.2 as
 //! its name, and a relay there holds back every byte on its way to and from the node's port on 127.0.0.1.
 
+pub mod node;
+
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
 use std::sync::mpsc;
 use std::thread::{sleep, spawn};
 use std::time::{Duration, Instant};
 
-const TIDEMILL: &str = env!("CARGO_BIN_EXE_tidemill");
+use node::{HOSTS_AS_LINES, Node, free_ports};
+
 const DELAY: Duration = Duration::from_millis(10);
-const START_WAIT_MAX: Duration = Duration::from_secs(30);
 
-struct Node {
-    process: Child,
-    folder: PathBuf,
-    endpoint: String,
-    /// Native, HTTP and line.
-    ports: [String; 3],
-}
-
-impl Node {
-    fn start(first: Option<&Self>, is_delayed: bool, flags: &[&str]) -> Self {
-        let probes = [(); 3].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
-        let ports = probes.map(|probe| probe.local_addr().unwrap().port().to_string());
-        let host = if is_delayed { "127.0.0.2" } else { "127.0.0.1" };
-        let (endpoint, folder) =
-            (format!("{host}:{}", ports[0]), std::env::temp_dir().join(format!("tidemill-bench-{}", ports[0])));
-        if is_delayed {
-            relay(TcpListener::bind(&endpoint).unwrap(), format!("127.0.0.1:{}", ports[0]));
-        }
-        let mut serve = Command::new(TIDEMILL);
-        serve.args(["serve", "--memory", "2GiB", "--fqdn", host, "--data-dir"]).arg(&folder).args(flags);
-        serve.args(["--port", &ports[0], "--http-port", &ports[1], "--line-port", &ports[2]]);
-        if let Some(first) = first {
-            first.sql(&format!("CREATE DNODE '{endpoint}'"));
-            serve.args(["--first-ep", &first.endpoint]);
-        }
-        let (node, started) =
-            (Self { process: serve.stderr(Stdio::null()).spawn().unwrap(), folder, endpoint, ports }, Instant::now());
-        while !node.client("sql").args(["-s", "SELECT 1"]).output().unwrap().status.success() {
-            assert!(started.elapsed() < START_WAIT_MAX, "the node did not start");
-            sleep(Duration::from_millis(50));
-        }
-        node
+fn start(first: Option<&Node>, is_delayed: bool, flags: &[&str]) -> Node {
+    let (ports, host) = (free_ports(), if is_delayed { "127.0.0.2" } else { "127.0.0.1" });
+    let endpoint = format!("{host}:{}", ports[0]);
+    if is_delayed {
+        relay(TcpListener::bind(&endpoint).unwrap(), format!("127.0.0.1:{}", ports[0]));
     }
-
-    fn client(&self, subcommand: &str) -> Command {
-        let mut command = Command::new(TIDEMILL);
-        command.args([subcommand, "-P", &self.ports[0]]);
-        command
-    }
-
-    fn sql(&self, sql: &str) {
-        output_of(self.client("sql").args(["-s", sql]));
-    }
-
-    /// Rows a second.
-    fn load(&self, flags: &str) -> f64 {
-        let mut bench = self.client("bench");
-        let report = output_of(
-            bench.args(["-y", "--workload", "cpu-only", "--http-port", &self.ports[1]]).args(flags.split(' ')),
-        );
-        report.split_once(" rows/s").and_then(|(before, _)| before.rsplit(' ').next()?.parse().ok()).expect("a rate")
-    }
-
-    fn processor_seconds(&self) -> f64 {
-        const TICKS_PER_SECOND: f64 = 100.0;
-        let status = std::fs::read_to_string(format!("/proc/{}/stat", self.process.id())).unwrap();
-        let user_and_system = status.rsplit_once(") ").unwrap().1.split(' ').skip(11).take(2);
-        user_and_system.map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / TICKS_PER_SECOND
-    }
-}
-
-impl Drop for Node {
-    fn drop(&mut self) {
-        self.process.kill().and_then(|()| self.process.wait()).unwrap();
-        std::fs::remove_dir_all(&self.folder).unwrap();
-    }
-}
-
-fn output_of(command: &mut Command) -> String {
-    let output = command.output().unwrap();
-    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8_lossy(&output.stdout).into_owned()
+    let seed = first.map(|first| {
+        first.sql(&format!("CREATE DNODE '{endpoint}'"));
+        format!("--first-ep={host}:{}", first.ports[0])
+    });
+    Node::start(ports, &[flags, &["--fqdn", host], seed.as_deref().as_slice()].concat(), &[])
 }
 
 fn cluster(nodes: usize, is_delayed: bool, flags: &[&str]) -> Vec<Node> {
     let mut cluster = Vec::new();
-    (0..nodes).for_each(|_| cluster.push(Node::start(cluster.first(), is_delayed, flags)));
+    (0..nodes).for_each(|_| cluster.push(start(cluster.first(), is_delayed, flags)));
     cluster
 }
 
@@ -130,14 +69,14 @@ fn cost(replicas: usize) -> (f64, f64) {
     let nodes = cluster(replicas, false, &[]);
     let used = || nodes.iter().map(Node::processor_seconds).sum::<f64>();
     let before = used();
-    let rate = nodes[0].load(&format!("-t 1000 -n 9360 -T 4 -I line-http -a {replicas}"));
+    let rate = nodes[0].bench(&format!("{HOSTS_AS_LINES} -n 9360 -a {replicas}"));
     nodes[0].sql("FLUSH DATABASE test");
     ((used() - before) * 1e9 / ROWS, rate)
 }
 
 fn delayed_rate(window: &str, steps: u32) -> f64 {
     cluster(3, true, &["--replication-window", window])[0]
-        .load(&format!("-t 1000 -n {steps} -r 2000 -T 50 -I native -a 3 -v 1"))
+        .bench(&format!("--workload cpu-only -t 1000 -n {steps} -r 2000 -T 50 -I native -a 3 -v 1"))
 }
 
 fn main() {

@@ -35,8 +35,8 @@ impl Queue {
 
     fn create(self) -> TaskQueueHandle {
         let shares = match self {
-            Self::Commit => 1000,
-            Self::Ingest | Self::Query => 400,
+            Self::Commit | Self::Ingest => 1000,
+            Self::Query => 400,
             Self::Flush => 300,
             Self::Compaction => 40,
         };
@@ -85,7 +85,8 @@ pub fn spawn<T: 'static>(queue: Queue, future: impl Future<Output = T> + 'static
     }
     let handle = QUEUES.with(|queues| queues.get_or_init(|| Queue::ALL.map(Queue::create))[queue as usize]);
     Task(Running::OnCore(
-        glommio::spawn_local_into(metered(future), handle).expect("a core's queues live as long as it does"),
+        glommio::spawn_local_into(metered(future, !matches!(queue, Queue::Commit | Queue::Ingest)), handle)
+            .expect("a core's queues live as long as it does"),
     ))
 }
 
@@ -112,7 +113,7 @@ pub fn start_core<T: Send + 'static>(
             .make()?;
         executor.run(async {
             let _slicer = Slicer::start().await?;
-            Ok(metered(main()).await)
+            Ok(metered(main(), false).await)
         })
     };
     std::thread::Builder::new().name(name).stack_size(STACK_BYTES).spawn(run).map(CoreThread)

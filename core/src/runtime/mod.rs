@@ -19,7 +19,7 @@ pub use host::{Host, on_host};
 pub use probe::{UringUnavailable, probe_io_uring};
 pub use signal::Signal;
 pub use simulated_disk::{SimulatedDisk, Synced};
-pub use slice::yield_if_needed;
+pub use slice::{note_write, yield_if_needed};
 pub use socket::{Accepted, Listener, Socket, bind, connect, resolve};
 pub use turn::{Ticket, Turn};
 pub use uring_disk::UringDisk;

@@ -20,11 +20,17 @@ use futures_util::future::LocalBoxFuture;
 use glommio::net::UnixDatagram;
 
 const SLICE: Duration = Duration::from_micros(500);
+/// A write stops many times, for its socket, its log and other cores, and each time a query or a flush gets a slice
+/// whatever their shares. So these get short ones while writes are under way.
+const SLICE_BESIDE_WRITES: Duration = Duration::from_micros(100);
+const WRITES_EXPECTED_FOR: Duration = Duration::from_millis(10);
 
 thread_local! {
     /// What earlier polls have used of this slice.
     static SPENT: Cell<Duration> = const { Cell::new(Duration::ZERO) };
-    static POLLED_AT: Cell<Option<Instant>> = const { Cell::new(None) };
+    /// When the running task is due to give way.
+    static DUE_AT: Cell<Option<Instant>> = const { Cell::new(None) };
+    static WRITTEN_AT: Cell<Option<Instant>> = const { Cell::new(None) };
     static BELL: RefCell<Option<Bell>> = const { RefCell::new(None) };
 }
 
@@ -70,16 +76,23 @@ impl Drop for Slicer {
     }
 }
 
+/// Says that this core is in the middle of a write.
+pub fn note_write() {
+    WRITTEN_AT.set(DUE_AT.get().map(|_| Instant::now()));
+}
+
 /// Counts a task's polls against the slice.
-pub(super) async fn metered<T>(future: impl Future<Output = T>) -> T {
+pub(super) async fn metered<T>(future: impl Future<Output = T>, yields_to_writes: bool) -> T {
     let mut future = pin!(future);
     poll_fn(|context| {
         let start = Instant::now();
-        POLLED_AT.set(Some(start));
+        let is_writing = || WRITTEN_AT.get().is_some_and(|written| start < written + WRITES_EXPECTED_FOR);
+        let slice = if yields_to_writes && is_writing() { SLICE_BESIDE_WRITES } else { SLICE };
+        DUE_AT.set(Some(start + slice.saturating_sub(SPENT.get())));
         let outcome = future.as_mut().poll(context);
-        POLLED_AT.set(None);
+        DUE_AT.set(None);
         SPENT.set(SPENT.get() + start.elapsed());
-        if SPENT.get() >= SLICE {
+        if SPENT.get() >= slice {
             SPENT.set(Duration::ZERO);
             BELL.with_borrow_mut(|bell| bell.as_mut().map(Bell::ring));
         }
@@ -90,7 +103,7 @@ pub(super) async fn metered<T>(future: impl Future<Output = T>) -> T {
 
 /// Gives way if the slice is used up. It is cheap, and does nothing outside an executor.
 pub async fn yield_if_needed() {
-    if POLLED_AT.get().is_some_and(|start| SPENT.get() + start.elapsed() >= SLICE) {
+    if DUE_AT.get().is_some_and(|due| Instant::now() >= due) {
         // Once so that the core looks around, and again because the queues that it wakes line up behind this one.
         glommio::executor().yield_task_queue_now().await;
         glommio::executor().yield_task_queue_now().await;

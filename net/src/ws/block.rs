@@ -74,13 +74,16 @@ fn encode_fixed(data_type: DataType, column: &Column, out: &mut Vec<u8>) -> usiz
 }
 
 fn encode_strings(data_type: DataType, column: &Column, strings: &ByteStrings, out: &mut Vec<u8>) -> Result<usize> {
-    let (offsets_at, mut wide) = (out.len(), Vec::new());
+    let (offsets_at, mut wide, mut widened) = (out.len(), Vec::new(), &[][..]);
     out.resize(offsets_at + 4 * strings.len(), 0xFF);
     let values_at = out.len();
     for (row, mut string) in strings.iter().enumerate().filter(|&(row, _)| column.is_valid(row)) {
         if let DataType::NChar(_) = data_type {
-            wide.clear();
-            wide.extend(String::from_utf8_lossy(string).chars().flat_map(|letter| u32::from(letter).to_le_bytes()));
+            // A tag is the same row after row.
+            if std::mem::replace(&mut widened, string) != string {
+                wide.clear();
+                wide.extend(String::from_utf8_lossy(string).chars().flat_map(|it| u32::from(it).to_le_bytes()));
+            }
             string = &wide;
         }
         let offset = out.len() - values_at;

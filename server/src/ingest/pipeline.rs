@@ -7,7 +7,7 @@ use std::rc::Rc;
 use ahash::AHashMap;
 use tidemill_core::catalog::DatabaseOption;
 use tidemill_core::memory::Reservation;
-use tidemill_core::runtime::{Queue, Task, spawn, yield_if_needed};
+use tidemill_core::runtime::{Queue, Task, note_write, spawn, yield_if_needed};
 use tidemill_core::{Error, Precision, Result, bail};
 
 use super::batch::{Batch, Destination, Spelling};
@@ -110,6 +110,7 @@ impl Pipeline {
     /// Gives way to other tasks, and to memory. When that is short a writer waits for its own rows to be stored,
     /// never for another's, so none can deadlock.
     pub async fn pause(&mut self) -> Result<()> {
+        note_write();
         self.count_memory();
         if !self.ingest.request_memory.has_room_for(0) {
             self.send_batch().await?;

@@ -9,7 +9,7 @@ use async_trait::async_trait;
 use rkyv::util::AlignedVec;
 use tidemill_core::frame::Frame;
 use tidemill_core::mutation::{Applied, ArchivedMutation, Mutation, sealed};
-use tidemill_core::runtime::{Signal, timeout};
+use tidemill_core::runtime::{Signal, note_write, timeout};
 use tidemill_core::{Error, LogIndex, Result, Term, VgroupId, bail};
 use tidemill_storage::log::{Members, Milestone};
 use tidemill_storage::{Lookups, Resources, Store};
@@ -137,6 +137,7 @@ impl Machine for VnodeMachine {
     }
 
     fn apply(&self, index: LogIndex, payload: &Payload) -> Result<Applied> {
+        note_write();
         self.note_applied();
         self.store.apply(index, &frame_of(payload), self.lookups.take())
     }
