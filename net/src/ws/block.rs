@@ -77,12 +77,13 @@ fn encode_strings(data_type: DataType, column: &Column, strings: &ByteStrings, o
     let (offsets_at, mut wide, mut widened) = (out.len(), Vec::new(), &[][..]);
     out.resize(offsets_at + 4 * strings.len(), 0xFF);
     let values_at = out.len();
-    for (row, mut string) in strings.iter().enumerate().filter(|&(row, _)| column.is_valid(row)) {
+    for (row, stored) in strings.iter().enumerate().filter(|&(row, _)| column.is_valid(row)) {
+        let mut string = stored;
         if let DataType::NChar(_) = data_type {
             // A tag is the same row after row.
-            if std::mem::replace(&mut widened, string) != string {
+            if std::mem::replace(&mut widened, stored) != stored {
                 wide.clear();
-                wide.extend(String::from_utf8_lossy(string).chars().flat_map(|it| u32::from(it).to_le_bytes()));
+                wide.extend(String::from_utf8_lossy(stored).chars().flat_map(|it| u32::from(it).to_le_bytes()));
             }
             string = &wide;
         }
