@@ -38,7 +38,7 @@ impl Queue {
             Self::Commit | Self::Ingest => 1000,
             Self::Query => 400,
             Self::Flush => 300,
-            Self::Compaction => 40,
+            Self::Compaction => 100,
         };
         glommio::executor().create_task_queue(Shares::Static(shares), Latency::NotImportant, &format!("{self:?}"))
     }
