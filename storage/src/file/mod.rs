@@ -10,7 +10,7 @@ use std::io;
 use std::path::Path;
 
 pub use envelope::Format;
-pub use owned::{OwnedFile, Trash};
+pub use owned::{OwnedFile, Owner, Trash};
 pub use paged::{PAGE_BODY_BYTES, PAGE_BYTES, PagedFile, PagedWriter, open_pages, page_header};
 pub use sealed::{Staged, read_sealed, stage_sealed, write_sealed};
 use tidemill_core::runtime::Disk;

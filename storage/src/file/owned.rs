@@ -1,12 +1,15 @@
 //! Files that are removed once nothing refers to them: not the manifest, a reader or a writer.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::path::PathBuf;
 use std::rc::Rc;
 
 /// The files that wait to be removed. Clones share the list.
 #[derive(Clone, Default)]
-pub struct Trash(Rc<RefCell<Vec<PathBuf>>>);
+pub struct Trash {
+    paths: Rc<RefCell<Vec<PathBuf>>>,
+    is_closed: Rc<Cell<bool>>,
+}
 
 impl Trash {
     pub fn own(&self, path: PathBuf, number: u64) -> OwnedFile {
@@ -14,11 +17,16 @@ impl Trash {
     }
 
     pub fn put(&self, path: PathBuf) {
-        self.0.borrow_mut().push(path);
+        self.paths.borrow_mut().push(path);
     }
 
     pub fn take(&self) -> Vec<PathBuf> {
-        self.0.take()
+        self.paths.take()
+    }
+
+    /// A later vnode may take the folder, and give the same names to other files.
+    pub fn close(&self) {
+        self.is_closed.set(true);
     }
 }
 
@@ -28,6 +36,27 @@ pub struct OwnedFile {
     /// Unique within the vnode.
     pub number: u64,
     trash: Trash,
+}
+
+impl OwnedFile {
+    /// Whether its vnode has closed, so that the path may now be another file's.
+    pub fn is_orphaned(&self) -> bool {
+        self.trash.is_closed.get()
+    }
+
+    pub fn owner(&self) -> Owner {
+        Owner(self.trash.is_closed.clone())
+    }
+}
+
+/// The vnode that a file was opened for.
+#[derive(Clone)]
+pub struct Owner(Rc<Cell<bool>>);
+
+impl PartialEq for Owner {
+    fn eq(&self, other: &Self) -> bool {
+        Rc::ptr_eq(&self.0, &other.0)
+    }
 }
 
 impl Drop for OwnedFile {

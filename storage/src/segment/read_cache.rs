@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use tidemill_core::runtime::Disk;
-use tidemill_core::{ColumnId, Result};
+use tidemill_core::{ColumnId, Result, bail};
 
 use crate::cache::Cache;
-use crate::file::{Format, OwnedFile, PagedFile};
+use crate::file::{Format, OwnedFile, Owner, PagedFile};
 
 const OPEN_FILES_MAX: usize = 256;
 /// The map's slot and the allocations around a value.
@@ -35,7 +35,7 @@ pub(super) struct CacheId(u64);
 pub struct ReadCache {
     disk: Rc<dyn Disk>,
     parts: RefCell<Cache<(CacheId, Part), Rc<dyn Any>>>,
-    files: RefCell<Cache<PathBuf, Rc<PagedFile>>>,
+    files: RefCell<Cache<PathBuf, (Owner, Rc<PagedFile>)>>,
     last_id: Cell<u64>,
     pub(super) bytes_max: usize,
     pub(crate) hits: Cell<u64>,
@@ -75,11 +75,16 @@ impl ReadCache {
     }
 
     pub(crate) async fn open(&self, owned: &OwnedFile, format: Format) -> Result<Rc<PagedFile>> {
-        if let Some(file) = self.files.borrow_mut().get(&owned.path) {
+        let known = self.files.borrow_mut().get(&owned.path);
+        if let Some((_, file)) = known.filter(|(owner, _)| *owner == owned.owner()) {
             return Ok(file);
         }
-        let file = Rc::new(PagedFile::open(&*self.disk, &owned.path, format, owned.number).await?);
-        self.files.borrow_mut().insert(owned.path.clone(), file.clone(), 1);
+        let opened = PagedFile::open(&*self.disk, &owned.path, format, owned.number).await;
+        if owned.is_orphaned() {
+            bail!(UNAVAILABLE, "the replica has been moved or dropped while it was being read; retry");
+        }
+        let file = Rc::new(opened?);
+        self.files.borrow_mut().insert(owned.path.clone(), (owned.owner(), file.clone()), 1);
         Ok(file)
     }
 }

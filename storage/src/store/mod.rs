@@ -143,6 +143,7 @@ impl Store {
         let segments = version.segments().chain(digests).map(|segment| &segment.file);
         let files = segments.chain(version.table_files.iter().map(|tables| &tables.file));
         files.for_each(|file| self.resources.read_cache.close(&file.path));
+        self.trash.close();
     }
 
     /// Removes the files that nothing refers to any more. One that resists is removed at the next start.
