@@ -28,8 +28,7 @@ fn assert_whole_on(cluster: &mut Cluster, at: usize, writer: &Writer) {
         let [first, second, third] = [0, 1, 2].map(|step| (at + step) % 3 + 1);
         cluster[at].sql(&format!("REDISTRIBUTE VGROUP {vgroup} DNODE {first} DNODE {second} DNODE {third}"));
     }
-    cluster[at].sql("BALANCE VGROUP LEADER");
-    assert_eq!([1, 2, 3].map(|vgroup| cluster.leader_of(vgroup)), [at; 3]);
+    cluster.balance_until_led_by(at, &[1, 2, 3]);
     writer.assert_stored(&cluster[at]);
     cluster[(at + 2) % 3].kill();
     writer.advance();
@@ -63,18 +62,22 @@ fn damaged_replicas_are_rebuilt_while_writes_go_on() {
 
 #[test]
 fn a_query_that_meets_damage_is_answered_by_another_replica() {
-    let cluster = Cluster::start();
+    let mut cluster = Cluster::start();
     cluster[0].sql(CREATE);
     let mut writer = Writer::start(0, cluster[0].client());
     writer.stop();
     cluster[0].sql("FLUSH DATABASE d");
+    cluster[0].sql("BALANCE VGROUP LEADER");
     let leader = cluster.leader_of(2);
+    // The flush has left the file in the read cache, which would hide the damage.
+    cluster[leader].terminate();
+    cluster[leader].restart();
+    cluster.balance_until_led_by(leader, &[2]);
     spoil(&file_of_kind(&cluster[leader].data_dir().join("vnode/2"), "seg"));
     writer.assert_stored(&cluster[0]);
     wait_until("the rebuild", || cluster.iter().any(|node| node.stderr().contains("vgroup 2 promotes")));
     cluster.wait_until_whole();
-    cluster[0].sql("BALANCE VGROUP LEADER");
-    assert_eq!(cluster.leader_of(2), leader);
+    cluster.balance_until_led_by(leader, &[2]);
     writer.assert_stored(&cluster[leader]);
 }
 

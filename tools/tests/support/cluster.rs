@@ -52,6 +52,13 @@ impl Cluster {
         ))
     }
 
+    /// The statement passes over a replica that does not serve yet, so it may take more than one.
+    pub fn balance_until_led_by(&self, at: usize, vgroups: &[u32]) {
+        wait_until("the leaders to move", || {
+            self[at].try_sql("BALANCE VGROUP LEADER").is_ok() && vgroups.iter().all(|&id| self.leader_of(id) == at)
+        });
+    }
+
     pub fn leading_mnode(&self) -> usize {
         self.position("SELECT id FROM information_schema.ins_mnodes WHERE role = 'leader'")
     }

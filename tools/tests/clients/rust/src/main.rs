@@ -128,7 +128,9 @@ fn copy_through_a_topic(taos: &Taos, dsn: &str) -> Outcome {
         while let Some((offset, message)) = consumer.recv_timeout(Timeout::from_millis(700))? {
             match message {
                 MessageSet::Meta(meta) => taos.exec_many(meta.as_json_meta()?.iter().map(ToString::to_string))?,
-                MessageSet::Data(data) => data.map(|block| taos.write_raw_block(&block?)).collect::<Result<Vec<_>, _>>()?.len(),
+                MessageSet::Data(data) => {
+                    data.map(|block| taos.write_raw_block(&block?)).collect::<Result<Vec<_>, _>>()?.len()
+                }
                 MessageSet::MetaData(..) => panic!("a message has rows or notices"),
             };
             consumer.commit(offset)?;
