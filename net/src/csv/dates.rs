@@ -48,7 +48,8 @@ pub struct WrittenDate {
 
 impl WrittenDate {
     pub fn parse(text: &str) -> Option<Self> {
-        let mut rest = text.trim();
+        let text = text.trim();
+        let mut rest = text;
         let word = take_part(&mut rest);
         let first = if position_among(WEEKDAYS, word).is_some() { next_part(&mut rest) } else { word };
         if first.len() == 8 && rest.starts_with('T') {
@@ -124,7 +125,8 @@ impl WrittenDate {
 impl Clock {
     /// `8:05`, `08:05:09,25 PM`, `080509Z`, `08:05:09 +0100 CET` and their like.
     pub fn parse(text: &str) -> Option<Self> {
-        let mut rest = text.trim();
+        let text = text.trim();
+        let mut rest = text;
         let digits = take_digits(&mut rest);
         let [mut hour, mut minute, mut second]: [i8; 3] = [digits.get(..digits.len().min(2))?.parse().ok()?, 0, 0];
         let mut has_minutes = digits.len() > 2;
@@ -245,5 +247,14 @@ mod tests {
         for text in ["", "1.5", "1,234.56", "10.0.0.1", "1.2.3", "12:30:45", "May", "2024", "1700000000", "2024.12"] {
             assert_eq!(WrittenDate::parse(text), None, "{text}");
         }
+    }
+
+    #[test]
+    fn blanks_around_a_time_change_nothing() {
+        for text in ["8:05 é", "8:05:09.5", "8:05,5 +01:00"] {
+            assert_eq!(Clock::parse(&format!("{text}  ")), Clock::parse(text), "{text}");
+        }
+        assert_eq!(WrittenDate::parse("Jan 2 8:05 é   2024"), None);
+        assert_eq!(WrittenDate::parse(" 2024-01 "), WrittenDate::parse("2024-01-01"));
     }
 }
