@@ -17,6 +17,8 @@ use crate::Result;
 use crate::shape::{Place, Role};
 
 const BATCH_BYTES: usize = 4 << 20;
+/// A batch's text is kept for the rejects, and holds the ignored cells too.
+const BATCH_TEXT_BYTES: usize = 4 * BATCH_BYTES;
 /// An election or a flush that writers wait for is over well within these.
 const TRIES: u32 = 60;
 const RETRY_PERIOD: Duration = Duration::from_millis(500);
@@ -57,7 +59,7 @@ impl Loader<'_> {
             pending.rows.push_row(&values);
             pending.numbers.push(row.number);
             pending.written.push(row.written.as_bytes());
-            if pending.rows.size_bytes() >= BATCH_BYTES {
+            if pending.rows.size_bytes() >= BATCH_BYTES || pending.written.size_bytes() >= BATCH_TEXT_BYTES {
                 let full = std::mem::replace(&mut pending, fresh());
                 stored += self.send(&full, 0..full.rows.rows)?;
             }
