@@ -1,4 +1,4 @@
-//! `tidemill check`.
+//! `tidemill check`: verifies a stopped node's files, and salvages the vgroups that have no other replica.
 
 use std::process::ExitCode;
 use std::rc::Rc;
@@ -13,6 +13,7 @@ use tidemill_storage::check::{Loss, check_vnode};
 use tidemill_storage::{Identity, Resources, Settings, catalog_files};
 
 use crate::serve::Location;
+use crate::text::say;
 
 #[derive(clap::Args)]
 #[command(after_help = "Exits with 0 if the folder is sound or has been salvaged, and otherwise with 1.")]
@@ -37,10 +38,12 @@ pub fn run(Arguments { location, salvage }: Arguments) -> Result<ExitCode, crate
     let _lock = DataLock::acquire(&settings.data_dirs)?;
     let damaged = runtime::block_on(async move || check(settings, bucket, salvage).await)??;
     match (damaged, salvage) {
-        (0, false) => println!("No damage was found."),
-        (0, true) => println!("No damage was found that needs salvage."),
-        (_, true) => println!("Salvaged {damaged} damaged file(s). The originals are kept as *.damaged."),
-        (_, false) => println!("Found {damaged} damaged file(s). Restore them, or keep what is intact with --salvage."),
+        (0, false) => say("No damage was found."),
+        (0, true) => say("No damage was found that needs salvage."),
+        (_, true) => say(&format!("Salvaged {damaged} damaged file(s). The originals are kept as *.damaged.")),
+        (_, false) => {
+            say(&format!("Found {damaged} damaged file(s). Restore them, or keep what is intact with --salvage."))
+        }
     }
     Ok(if damaged == 0 || salvage { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
@@ -65,18 +68,14 @@ async fn check(settings: Settings, bucket: Option<Bucket>, salvage: bool) -> Res
                 false if is_alone => "damaged",
                 false => "damaged; the node rebuilds it from the other replicas when it runs, so it is not salvaged",
             };
-            println!("{}, vgroup {}: {verdict}", database.name.escape_debug(), vgroup.id);
+            say(&format!("{}, vgroup {}: {verdict}", database.name.escape_debug(), vgroup.id));
             for report in &reports {
                 // The remedy that ends the message is this very command.
-                println!(
-                    "  {}",
-                    report.cause.message.rsplit_once("; ").map_or(&*report.cause.message, |(cause, _)| cause)
-                );
-                report
-                    .lost
-                    .iter()
-                    .filter(|_| is_alone)
-                    .for_each(|loss| println!("    lost: {}", describe(loss, database, vgroup.id)));
+                let message = &*report.cause.message;
+                say(&format!("  {}", message.rsplit_once("; ").map_or(message, |(cause, _)| cause)));
+                for loss in report.lost.iter().filter(|_| is_alone) {
+                    say(&format!("    lost: {}", describe(loss, database, vgroup.id)));
+                }
             }
             damaged += if salvage && !is_alone { 0 } else { reports.len() };
         }

@@ -1,12 +1,23 @@
-//! Stored values as text, and what keeps that text from acting on a terminal or a spreadsheet.
+//! Messages and stored values as text, and what keeps that text from acting on a terminal or a spreadsheet.
+
+use std::io::{self, Write};
 
 use tidemill_core::{Column, DataType, Values, geometry};
 use tidemill_net::spelling;
 
-/// Messages quote what users wrote or stored, so only their line breaks reach the terminal as they are.
+/// Prints a line about the work. Unlike `println!`, it lets the work go on when the reader has gone away.
+pub fn say(line: &str) {
+    _ = writeln!(io::stdout(), "{}", printable(line.as_bytes()));
+}
+
+/// The same on standard error. Messages quote what users wrote or stored, so only line breaks stay as they are.
+pub fn remark(message: &str) {
+    let lines: Vec<_> = message.lines().map(|line| printable(line.as_bytes()) + "\n").collect();
+    _ = io::stderr().write_all(lines.concat().as_bytes());
+}
+
 pub fn report(subject: &str, message: &str) {
-    let lines: Vec<_> = format!("{subject}: {message}").lines().map(|line| printable(line.as_bytes())).collect();
-    eprintln!("{}", lines.join("\n"));
+    remark(&format!("{subject}: {message}"));
 }
 
 /// Spells out what a terminal would act on or could not show.

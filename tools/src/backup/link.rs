@@ -10,6 +10,7 @@ use tidemill_server::backup::Definitions;
 
 use crate::Result;
 use crate::connection::ConnectionFlags;
+use crate::text::remark;
 
 /// An election, a split or a flush that writers wait for is over well within these.
 const TRIES: u32 = 5;
@@ -32,7 +33,9 @@ impl Link {
     pub fn persist<T>(&mut self, mut work: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
         for _ in 1..TRIES {
             match work(self) {
-                Err(cause) if cause.downcast_ref().is_some_and(Error::is_retryable) => eprintln!("Retrying: {cause}"),
+                Err(cause) if cause.downcast_ref().is_some_and(Error::is_retryable) => {
+                    remark(&format!("Retrying: {cause}"))
+                }
                 outcome => return outcome,
             }
             std::thread::sleep(RETRY_PERIOD);

@@ -16,6 +16,7 @@ use super::place::PlaceFlags;
 use super::repository::Repository;
 use super::{Result, size_text};
 use crate::connection::ConnectionFlags;
+use crate::text::{remark, say};
 
 const SOMETHING_LEFT_OUT: u8 = 3;
 
@@ -89,9 +90,9 @@ pub fn run(Arguments { list, check, backup, database: selection, shape, place, l
         for job in &jobs {
             let census = job.census(&repository, manifest.started_nanos).map_err(refuse)?;
             let rows: u64 = census.rows.iter().filter(|((level, _), _)| *level == 0).map(|(_, it)| it.count).sum();
-            println!("`{}`: {} table(s) and {rows} row(s).", job.name().escape_debug(), census.tables.count);
+            say(&format!("`{}`: {} table(s) and {rows} row(s).", job.name().escape_debug(), census.tables.count));
         }
-        println!("Backup {name} is sound.");
+        say(&format!("Backup {name} is sound."));
         return Ok(ExitCode::SUCCESS);
     }
 
@@ -109,8 +110,8 @@ pub fn run(Arguments { list, check, backup, database: selection, shape, place, l
     let finish =
         Finish { accounts: serde_json::to_vec(&manifest.definitions.accounts)?, creates_users: selection.is_empty() };
     let Answer::LeftOut(left_out) = link.call(Call::Finish(finish.into()))? else { return Err(out_of_step()) };
-    left_out.iter().for_each(|sentence| eprintln!("Left out {sentence}"));
-    println!("Restored backup {name}{}.", if left_out.is_empty() { "" } else { ", but for what was left out" });
+    left_out.iter().for_each(|sentence| remark(&format!("Left out {sentence}")));
+    say(&format!("Restored backup {name}{}.", if left_out.is_empty() { "" } else { ", but for what was left out" }));
     Ok(if left_out.is_empty() { ExitCode::SUCCESS } else { SOMETHING_LEFT_OUT.into() })
 }
 
@@ -120,10 +121,10 @@ fn print_list(repository: &Repository, names: &[String]) -> ExitCode {
         match repository.manifest(name) {
             Ok(manifest) => {
                 let databases = Vec::from_iter(manifest.vgroups.keys().map(|name| name.escape_debug().to_string()));
-                println!("{name}  {:>12}  {}", size_text(manifest.size_bytes()), databases.join(", "));
+                say(&format!("{name}  {:>12}  {}", size_text(manifest.size_bytes()), databases.join(", ")));
             }
             Err(cause) => {
-                println!("{name}  {cause}");
+                say(&format!("{name}  {cause}"));
                 status = ExitCode::FAILURE;
             }
         }
@@ -266,18 +267,22 @@ impl Job<'_> {
             chosen.map(|(_, tally)| tally.count).sum()
         };
         let (name, tables, raw) = (self.name().escape_debug(), expected.tables.count, rows(true, true));
-        let rolled_up =
-            Some(rows(false, true)).filter(|&rows| rows > 0).map(|rows| format!(", {rows} rolled-up row(s)"));
-        println!("`{name}`: restored and verified {tables} table(s), {raw} row(s){}.", rolled_up.unwrap_or_default());
+        let rolled_up = match rows(false, true) {
+            0 => String::new(),
+            rows => format!(", {rows} rolled-up row(s)"),
+        };
+        say(&format!("`{name}`: restored and verified {tables} table(s), {raw} row(s){rolled_up}."));
         match rows(true, false) {
             0 => {}
             rows if self.database.options.retentions.is_empty() => {
-                println!("`{name}`: left out {rows} row(s) that have outlived KEEP; --keep brings them back.");
+                say(&format!("`{name}`: left out {rows} row(s) that have outlived KEEP; --keep brings them back."));
             }
-            rows => println!("`{name}`: left out {rows} raw row(s) that have outlived the first of its RETENTIONS."),
+            rows => {
+                say(&format!("`{name}`: left out {rows} raw row(s) that have outlived the first of its RETENTIONS."))
+            }
         }
-        if expected.outlived_tables > 0 {
-            println!("`{name}`: {} table(s) have outlived their TTL, and will be dropped.", expected.outlived_tables);
+        if let outlived @ 1.. = expected.outlived_tables {
+            say(&format!("`{name}`: {outlived} table(s) have outlived their TTL, and will be dropped."));
         }
     }
 }

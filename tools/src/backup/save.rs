@@ -18,6 +18,7 @@ use super::place::PlaceFlags;
 use super::repository::Repository;
 use super::{Result, size_text};
 use crate::connection::ConnectionFlags;
+use crate::text::{remark, say};
 
 /// How many of the newest backups are searched for slices that have not changed.
 const RECALLED_BACKUPS: usize = 8;
@@ -64,13 +65,13 @@ pub fn run(Arguments { database: mut selection, full, keep_last, place, link }: 
     let name = repository.add_manifest(&manifest)?;
     let [size, read, written] = [manifest.size_bytes(), saver.read_bytes, saver.written_bytes].map(size_text);
     let (databases, seconds) = (manifest.vgroups.len(), began.elapsed().as_secs_f64());
-    println!("Made backup {name} of {databases} database(s) in {seconds:.1} s: {size}, {read} read, {written} new.");
+    say(&format!(
+        "Made backup {name} of {databases} database(s) in {seconds:.1} s: {size}, {read} read, {written} new."
+    ));
     if let Some(count) = keep_last {
         let removed = repository.prune(&name, &manifest.selection, count);
-        println!(
-            "Removed {} older backup(s).",
-            removed.map_err(|cause| format!("cannot remove old backups: {cause}"))?
-        );
+        let removed = removed.map_err(|cause| format!("cannot remove old backups: {cause}"))?;
+        say(&format!("Removed {removed} older backup(s)."));
     }
     Ok(ExitCode::SUCCESS)
 }
@@ -86,7 +87,7 @@ fn reconcile(start: &Definitions, end: &mut Definitions, vgroups: &mut BTreeMap<
         vgroups.contains_key(&database.name)
     });
     for (name, _) in vgroups.extract_if(.., |name, _| end.database(name).is_none()) {
-        eprintln!("Database `{}` was dropped meanwhile, and is left out.", name.escape_debug());
+        remark(&format!("Database `{}` was dropped meanwhile, and is left out.", name.escape_debug()));
     }
 }
 
@@ -105,7 +106,8 @@ impl<'a> Saver<'a> {
         let (present, names) = if is_full { Default::default() } else { (repository.pieces()?, repository.names()?) };
         let mut known = HashMap::new();
         for name in names.iter().rev().take(RECALLED_BACKUPS) {
-            let Ok(manifest) = repository.manifest(name).inspect_err(|cause| eprintln!("Warning: {cause}")) else {
+            let Ok(manifest) = repository.manifest(name).inspect_err(|cause| remark(&format!("Warning: {cause}")))
+            else {
                 continue;
             };
             let whole = manifest.slices().filter(|it| it.pieces.iter().all(|piece| present.contains(&piece.sha256)));

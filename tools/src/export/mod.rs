@@ -22,7 +22,7 @@ pub use self::destination::Destination;
 use crate::Result;
 use crate::connection::ConnectionFlags;
 use crate::shape::{Member, Place, Role, Shape};
-use crate::text::counted;
+use crate::text::{counted, remark};
 
 #[derive(clap::Args)]
 #[command(disable_help_flag = true)]
@@ -151,7 +151,7 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
     let rows = write(client.query(&sql)?, shape, &style, &mut destination)?;
     destination.finish()?;
     if let Some(path) = output {
-        eprintln!("Wrote {} to {}", counted(rows, "row"), path.display());
+        remark(&format!("Wrote {} to {}", counted(rows, "row"), path.display()));
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -44,7 +44,7 @@ use self::target::{Target, create_database, table_name};
 use crate::Result;
 use crate::connection::ConnectionFlags;
 use crate::shape::{Place, Role, database_meant, database_precision};
-use crate::text::{counted, printable, report};
+use crate::text::{counted, report, say};
 
 /// Some rows were rejected, and all others stored.
 const EXIT_REJECTED: u8 = 3;
@@ -115,11 +115,6 @@ pub fn run(Arguments { files, database, table, rejects, options, connection }: A
 
 fn about(path: &Path, cause: &crate::Failure) -> crate::Failure {
     format!("{}: {cause}", path.display()).into()
-}
-
-fn say(text: &str) {
-    // A reader that has gone away is no reason to stop loading.
-    _ = std::io::Write::write_all(&mut std::io::stdout(), format!("{}\n", printable(text.as_bytes())).as_bytes());
 }
 
 impl Import {

@@ -10,7 +10,7 @@ use super::completion::Assistant;
 use super::script::{self, Splitter};
 use super::{Shell, Stop};
 use crate::Failure;
-use crate::text::printable;
+use crate::text::{printable, report, say};
 
 const HISTORY_ENTRIES_MAX: usize = 1000;
 
@@ -25,8 +25,8 @@ pub fn converse(shell: &mut Shell) -> Result<(), Failure> {
         // A history that is missing or unreadable is simply started anew.
         editor.load_history(path).ok();
     }
-    let version = printable(shell.client.welcome().server_version.as_bytes());
-    println!("Connected to Tidemill {version}. End a statement with `;` or `\\G`; leave with `quit` or Ctrl-D.");
+    let version = &shell.client.welcome().server_version;
+    say(&format!("Connected to Tidemill {version}. End a statement with `;` or `\\G`; leave with `quit` or Ctrl-D."));
     let (mut splitter, mut entry) = (Splitter::default(), String::new());
     loop {
         let name = printable(shell.client.database().unwrap_or("tidemill").as_bytes());
@@ -57,7 +57,7 @@ pub fn converse(shell: &mut Shell) -> Result<(), Failure> {
                 && let Some(path) = &history
                 && let Err(fault) = editor.append_history(path)
             {
-                eprintln!("warning: cannot save the history in {}: {fault}", path.display());
+                report("warning", &format!("cannot save the history in {}: {fault}", path.display()));
                 history = None;
             }
         }

@@ -374,3 +374,25 @@ fn a_backup_of_format_1_is_restored() {
     assert_eq!(without_times(&server), wanted);
     assert_contains(&server.sql("SHOW USER PRIVILEGES").to_string(), "north");
 }
+
+#[test]
+fn the_work_goes_on_when_nobody_reads_the_output() {
+    let (server, place) = (Server::start(), tempfile::tempdir().unwrap());
+    let unread = |command: &str, flags: &[&str]| {
+        let closed = || std::io::pipe().unwrap().1;
+        let mut tool = tidemill();
+        tool.arg(command).arg(place.path()).args(["-P", &server.port().to_string()]).args(flags);
+        assert!(tool.stdout(closed()).stderr(closed()).status().unwrap().success(), "{command} {flags:?}");
+    };
+    for name in ["a", "b"] {
+        server.sql(&format!("CREATE DATABASE {name} VGROUPS 1"));
+        server.sql(&format!("CREATE TABLE {name}.t (ts TIMESTAMP, v INT)"));
+        server.sql(&format!("INSERT INTO {name}.t VALUES (NOW, 7)"));
+    }
+    unread("backup", &["--keep-last", "1"]);
+    server.sql("DROP DATABASE a");
+    server.sql("DROP DATABASE b");
+    unread("restore", &["--list"]);
+    unread("restore", &[]);
+    assert_eq!(server.sql("SELECT v FROM b.t"), json!([[7]]));
+}
