@@ -9,8 +9,9 @@ use tidemill_net::consumer::{Consumer, Content, Start, Subscribe};
 use tidemill_net::native::Heading;
 
 use super::table::{Style, Table};
-use super::{Shell, interrupt};
-use crate::text::printable;
+use super::{Output, Shell, interrupt};
+use crate::shape::folded;
+use crate::text::{printable, report};
 
 /// How soon Ctrl-C takes effect.
 const POLL_WAIT: Duration = Duration::from_millis(100);
@@ -44,6 +45,9 @@ impl Shell {
             Ok(subscribed) => subscribed,
             Err(error) => return Ok(Err(error)),
         };
+        if self.format != Output::Table {
+            report("warning", "SUBSCRIBE prints a table in every format; for a program, use a client's consumer");
+        }
         let mut printer = Printer { style: &self.style, vertical, table: None, rows_left: rows_max };
         while printer.rows_left > 0 && !interrupt::is_raised() {
             let outcome = match consumer.poll(POLL_WAIT) {
@@ -61,14 +65,12 @@ impl Shell {
     fn subscribe(&self, words: &str) -> Result<(Consumer, u64), Error> {
         let Arguments { topic, group, origin, rows_max } = Arguments::try_parse_from(words.split_whitespace())
             .map_err(|fault| error!(SYNTAX, "{}", fault.to_string().trim_start_matches("error: ").trim_end()))?;
-        let topic =
-            topic.strip_prefix('`').and_then(|it| it.strip_suffix('`')).map_or(topic.to_lowercase(), Into::into);
         let start = match origin {
             Origin::Latest => Start::Latest,
             Origin::Earliest => Start::Earliest,
             Origin::Stored => Start::Stored,
         };
-        let subscribe = Subscribe { topics: vec![topic], group, client_id: "tidemill sql".to_owned(), start };
+        let subscribe = Subscribe { topics: vec![folded(&topic)], group, client_id: "tidemill sql".to_owned(), start };
         let settings = super::Settings { database: None, ..self.settings.clone() };
         let client = super::Client::connect_with(&settings, self.trust.as_ref())?;
         Ok((Consumer::subscribe(client, subscribe)?, rows_max.unwrap_or(u64::MAX)))

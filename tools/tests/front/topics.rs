@@ -192,6 +192,11 @@ fn the_shell_follows_a_topic() {
 
     let (status, out, _) = finished(shell(&server).args(["-s", "subscribe everything -g g -o stored -n 1; SELECT 7"]));
     assert_eq!((status, out.matches("1 row(s) in set").count()), (0, 2), "{out}");
+    server.sql("CREATE TOPIC Ärger AS STABLE d.meters");
+    let (status, _, errors) =
+        finished(shell(&server).args(["--format", "csv", "-s", "SUBSCRIBE ÄRGER -o stored -n 1"]));
+    assert_eq!(status, 0, "{errors}");
+    assert_contains(&errors, "prints a table in every format");
     for (words, problem) in [("nothing", "does not exist"), ("everything -o soon", "earliest"), ("", "<TOPIC>")] {
         let (status, _, errors) = finished(shell(&server).args(["-s", &format!("SUBSCRIBE {words}")]));
         assert_eq!(status, 1);
