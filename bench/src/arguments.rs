@@ -7,7 +7,7 @@ use clap::{ValueEnum, value_parser};
 use tidemill_core::DataType;
 use tidemill_core::limits::{COLUMN_LENGTH_MAX, COLUMNS_MAX};
 
-use crate::parse::{self, data_type, duration_ms, header, instant_ms, name};
+use crate::parse::{self, data_types, duration_ms, header, instant_ms, name};
 use crate::plan::{Interface, REQUEST_ROWS_MAX, THREADS_MAX};
 use crate::workload::cpu::Shape;
 
@@ -20,6 +20,9 @@ pub enum Kind {
     /// TSBS's trucks: readings and diagnostics, with gaps and late rows.
     Iot,
 }
+
+/// One flag's list. Under this name clap takes it for a single value.
+type Types = Vec<DataType>;
 
 /// What a job file says itself.
 const NOT_WITH_A_JOB: [&str; 39] = [
@@ -202,9 +205,8 @@ pub struct Arguments {
     #[arg(short = 'S', long, alias = "time-step", value_parser = duration_ms)]
     pub(crate) step: Option<i64>,
     /// Column types in place of the meters' own, such as INT,DOUBLE,NCHAR(8).
-    #[arg(short = 'b', long, alias = "data-type", value_delimiter = ',')]
-    #[arg(value_parser = data_type, value_name = "TYPES")]
-    pub(crate) column_types: Vec<DataType>,
+    #[arg(short = 'b', long, alias = "data-type", value_parser = data_types, value_name = "TYPES")]
+    pub(crate) column_types: Vec<Types>,
     /// The number of columns beside the timestamp. Those without a type are INT.
     #[arg(short = 'l', long, value_parser = value_parser!(u32).range(1..COLUMNS_MAX as i64))]
     pub(crate) columns: Option<u32>,
@@ -222,8 +224,8 @@ pub struct Arguments {
     #[arg(short = 'C', long)]
     pub(crate) chinese: bool,
     /// Tag types in place of the meters' own.
-    #[arg(short = 'A', long, alias = "tag-type", value_delimiter = ',', value_parser = data_type, value_name = "TYPES")]
-    pub(crate) tag_types: Vec<DataType>,
+    #[arg(short = 'A', long, alias = "tag-type", value_parser = data_types, value_name = "TYPES")]
+    pub(crate) tag_types: Vec<Types>,
     /// The length of string types that name none.
     #[arg(short, long, alias = "binwidth", default_value_t = 64)]
     #[arg(value_parser = value_parser!(u32).range(1..=COLUMN_LENGTH_MAX.into()))]

@@ -80,6 +80,16 @@ pub fn rate(text: &str) -> Parsed<f64> {
     text.parse().ok().filter(|rate: &f64| rate.is_finite() && *rate > 0.0).ok_or("give a positive number")
 }
 
+/// Types with commas between them. The comma of `DECIMAL(10,2)` belongs to its type.
+pub fn data_types(text: &str) -> Parsed<Vec<DataType>> {
+    let mut is_within = false;
+    let ends_a_type = |character| {
+        is_within = character == '(' || (is_within && character != ')');
+        character == ',' && !is_within
+    };
+    text.split(ends_a_type).map(data_type).collect()
+}
+
 /// A string type without a length gets 0, for the caller to replace.
 pub fn data_type(text: &str) -> Parsed<DataType> {
     let text = text.trim().to_ascii_uppercase();
@@ -113,7 +123,7 @@ pub fn data_type(text: &str) -> Parsed<DataType> {
     })
 }
 
-pub fn decimal(precision: u8, scale: u8) -> Parsed<DataType> {
+fn decimal(precision: u8, scale: u8) -> Parsed<DataType> {
     let is_valid = (1..=38).contains(&precision) && scale <= precision;
     is_valid.then_some(DataType::Decimal { precision, scale }).ok_or("a DECIMAL has 1 to 38 digits, its scale included")
 }

@@ -28,8 +28,9 @@ pub fn workload(arguments: &Arguments) -> Workload {
             vec![Domain::Between(1.0, 11.0), Domain::OneOf(locations.into())],
         )
     } else {
-        let tags = numbered('t', arguments.tag_types.iter().copied(), arguments.width);
-        (tags, vec![Domain::any(arguments.chinese); arguments.tag_types.len()])
+        let tags = numbered('t', arguments.tag_types.iter().flatten().copied(), arguments.width);
+        let domains = vec![Domain::any(arguments.chinese); tags.len()];
+        (tags, domains)
     };
     let mut workload = Workload {
         supertable: "meters".to_owned(),
@@ -49,7 +50,7 @@ fn columns(arguments: &Arguments) -> Vec<Variable> {
     let own = [("current", DataType::Float), ("voltage", DataType::Int), ("phase", DataType::Float)];
     let is_custom = !arguments.column_types.is_empty() || arguments.columns.is_some();
     let fields = if is_custom {
-        let mut types = arguments.column_types.clone();
+        let mut types = arguments.column_types.concat();
         let count = types.len().max(arguments.columns.unwrap_or(0) as usize);
         if types.is_empty() {
             types.extend(own.map(|(_, data_type)| data_type));
@@ -78,4 +79,19 @@ fn numbered(letter: char, types: impl Iterator<Item = DataType>, width: u32) -> 
     let sized =
         types.map(|data_type| if data_type.length() == Some(0) { data_type.with_length(width) } else { data_type });
     sized.enumerate().map(|(position, data_type)| Field::new(format!("{letter}{position}"), data_type)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_list_of_types_may_hold_a_decimal() {
+        let Workload { columns, tags, .. } =
+            workload(&Arguments::parse("-b INT,DECIMAL(10,2),BOOL -b DOUBLE -A INT,NCHAR(3)"));
+        let decimal = DataType::Decimal { precision: 10, scale: 2 };
+        let types = Vec::from_iter(columns.iter().map(|column| column.field.data_type));
+        assert_eq!(types, [DataType::Int, decimal, DataType::Bool, DataType::Double]);
+        assert_eq!(tags, [Field::new("t0", DataType::Int), Field::new("t1", DataType::NChar(3))]);
+    }
 }
