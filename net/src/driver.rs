@@ -14,21 +14,16 @@
 //! Invariant: a client is either in step with the server or closed. It never reconnects or repeats by itself,
 //! because only the caller knows whether that is safe.
 
-use std::io::{self, BufReader, ErrorKind, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
-use std::time::{Duration, Instant};
+mod link;
 
-use rkyv::util::AlignedVec;
-use tidemill_core::frame::{self, Frame, FrameError, HEADER_BYTES};
+use std::time::Duration;
+
+use tidemill_core::frame::{Frame, HEADER_BYTES};
 use tidemill_core::{Batch, Error, Result, bail, error};
 
+use self::link::Link;
 use crate::native::{self, Affected, Heading, Insert, Lines, Login, Reply, Request, Statement, Welcome, Written};
-use crate::tls::{Stream, Trust};
-
-/// How often a client that is waiting looks at its deadline and its interruption.
-const WAKE_INTERVAL: Duration = Duration::from_millis(100);
-/// A reply's buffer grows by this much at a time, so that a wrong length cannot exhaust memory by itself.
-const READ_STEP_BYTES: usize = 4 << 20;
+use crate::tls::Trust;
 
 #[derive(Clone)]
 pub struct Settings {
@@ -113,19 +108,10 @@ impl Client {
 
     /// With TLS if `trust` is given, in which case the server's certificate must name the settings' host.
     pub fn connect_with(settings: &Settings, trust: Option<&Trust>) -> Result<Self> {
-        let Settings { host, port, user, password, database, zone, connect_timeout, reply_timeout } = settings.clone();
-        let stream = open(&host, port, connect_timeout, reply_timeout).map_err(|fault| {
-            error!(UNREACHABLE, "cannot connect to {host}:{port}: {fault}; check that `tidemill serve` listens there")
-        })?;
-        let stream = match trust {
-            Some(trust) => Stream::encrypted(stream, &host, trust, connect_timeout)
-                .map_err(|fault| error!(UNREACHABLE, "cannot connect to {host}:{port}: {fault}"))?,
-            None => Stream::Plain(stream),
-        };
-        let stream = Some(BufReader::with_capacity(64 << 10, stream));
-        let mut link = Link { stream, timeout: Some(connect_timeout), interrupted: None, cancelled: false };
+        let mut link = Link::connect(settings, trust)?;
+        let Settings { user, password, database, zone, reply_timeout, .. } = settings.clone();
         let login = Login { version: native::PROTOCOL_VERSION, user, password, database: database.clone(), zone };
-        link.send(&Frame::new(&Request::Login(login.into())))?;
+        link.begin(&Frame::new(&Request::Login(login.into())))?;
         let Reply::Welcome(welcome) = link.receive()? else { return Err(link.out_of_step()) };
         link.timeout = reply_timeout;
         Ok(Self { link, welcome: *welcome, database })
@@ -142,7 +128,7 @@ impl Client {
 
     /// Whether the connection is lost, so that every request fails.
     pub fn is_closed(&self) -> bool {
-        self.link.stream.is_none()
+        self.link.is_closed()
     }
 
     /// Cancels a statement as soon as `interrupted` holds. It is asked at least ten times a second.
@@ -197,8 +183,7 @@ impl Client {
 
     /// Sends a request without waiting, so that several nodes can work at once.
     pub(crate) fn begin(&mut self, request: &Prepared) -> Result<()> {
-        self.link.cancelled = false;
-        self.link.send(&request.0)
+        self.link.begin(&request.0)
     }
 
     pub(crate) fn exchange(&mut self, request: &Prepared) -> Result<Reply> {
@@ -262,106 +247,6 @@ impl Drop for Rows<'_> {
     }
 }
 
-fn open(host: &str, port: u16, connect_timeout: Duration, write_timeout: Option<Duration>) -> io::Result<TcpStream> {
-    let mut outcome = Err(io::Error::new(ErrorKind::NotFound, "the name has no address"));
-    for address in (host, port).to_socket_addrs()? {
-        outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, connect_timeout));
-    }
-    let stream = outcome?;
-    stream.set_nodelay(true)?;
-    stream.set_read_timeout(Some(WAKE_INTERVAL))?;
-    stream.set_write_timeout(write_timeout)?;
-    Ok(stream)
-}
-
 pub(crate) fn unexpected_reply() -> Error {
     error!(BAD_MESSAGE, "the server's reply does not fit the request")
-}
-
-/// Frames to and from the server.
-struct Link {
-    /// `None` once it has failed.
-    stream: Option<BufReader<Stream>>,
-    timeout: Option<Duration>,
-    interrupted: Option<Box<dyn Fn() -> bool + Send>>,
-    /// Whether the current request has been cancelled.
-    cancelled: bool,
-}
-
-impl Link {
-    fn send(&mut self, request: &Frame<Request>) -> Result<()> {
-        let stream = self.stream()?.get_mut();
-        let written = stream.write_all(request.as_bytes()).and_then(|()| stream.flush());
-        written.map_err(|fault| self.lost(&fault))
-    }
-
-    fn cancel(&mut self) -> Result<()> {
-        if std::mem::replace(&mut self.cancelled, true) { Ok(()) } else { self.send(&Frame::new(&Request::Cancel)) }
-    }
-
-    /// Turns [`Reply::Failed`] into its error.
-    fn receive(&mut self) -> Result<Reply> {
-        let mut header = [0; HEADER_BYTES];
-        self.fill(&mut header)?;
-        let frame_bytes = HEADER_BYTES + frame::body_len(&header).map_err(|fault| self.garbled(fault))?;
-        let mut bytes = AlignedVec::new();
-        bytes.extend_from_slice(&header);
-        while bytes.len() < frame_bytes {
-            let filled = bytes.len();
-            bytes.resize(frame_bytes.min(filled + READ_STEP_BYTES), 0);
-            self.fill(&mut bytes[filled..])?;
-        }
-        match Frame::<Reply>::verify(bytes).map_err(|fault| self.garbled(fault))?.to_message() {
-            Reply::Failed(error) => Err(*error),
-            reply => Ok(reply),
-        }
-    }
-
-    fn fill(&mut self, mut buffer: &mut [u8]) -> Result<()> {
-        let started = Instant::now();
-        while !buffer.is_empty() {
-            if self.interrupted.as_ref().is_some_and(|interrupted| interrupted()) {
-                self.cancel()?;
-            }
-            match self.stream()?.read(buffer) {
-                Ok(0) => return Err(self.lost(&"the server closed it")),
-                Ok(length) => buffer = &mut buffer[length..],
-                Err(fault) if !matches!(fault.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
-                    return Err(self.lost(&fault));
-                }
-                Err(_) => {
-                    if let Some(timeout) = self.timeout.filter(|&timeout| started.elapsed() > timeout) {
-                        return Err(self.close(error!(TIMED_OUT, "the server did not answer within {timeout:?}")));
-                    }
-                }
-            }
-        }
-        Ok(())
-    }
-
-    fn stream(&mut self) -> Result<&mut BufReader<Stream>> {
-        self.stream.as_mut().ok_or_else(|| error!(UNREACHABLE, "the connection is closed; connect again"))
-    }
-
-    fn lost(&mut self, cause: &dyn std::fmt::Display) -> Error {
-        self.close(error!(UNREACHABLE, "the connection was lost ({cause}); the request may or may not have been run"))
-    }
-
-    fn garbled(&mut self, fault: FrameError) -> Error {
-        self.close(match fault {
-            FrameError::NotAFrame => {
-                error!(BAD_MESSAGE, "that is not a native port, such as {}; check the port", native::DEFAULT_PORT)
-            }
-            other => other.into(),
-        })
-    }
-
-    fn out_of_step(&mut self) -> Error {
-        self.close(unexpected_reply())
-    }
-
-    fn close(&mut self, error: Error) -> Error {
-        self.stream = None;
-        error
-    }
 }
