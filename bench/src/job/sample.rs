@@ -6,7 +6,9 @@ use std::collections::HashSet;
 use std::path::Path;
 
 use tidemill_core::{DataType, Field, Physical, Precision, Result, Value, bail, error};
-use tidemill_net::csv::{Cell, DateOrder, Records, Spelling, WrittenDate, is_null_text, is_null_value};
+use tidemill_net::csv::{
+    Cell, DateOrder, Records, Spelling, WrittenDate, filled, is_alike, is_null_text, is_null_value,
+};
 
 use super::section::Section;
 use super::{locate, read_text};
@@ -165,7 +167,8 @@ fn below_titles<'a>(records: Records<'a>, fields: &[Field]) -> Records<'a> {
 
 /// The cell of each field. A header that names them all may do so in any order, and among others.
 fn positions(name: &str, header: &[Cell], fields: &[Field]) -> Result<Vec<usize>> {
-    let named = Vec::from_iter(fields.iter().map(|field| header.iter().position(|cell| names(cell, field))));
+    let named =
+        Vec::from_iter(fields.iter().map(|field| header.iter().position(|cell| is_alike(&cell.text, &field.name))));
     let Some(absent) = named.iter().position(Option::is_none).map(|position| &fields[position].name) else {
         return Ok(named.into_iter().flatten().collect());
     };
@@ -174,16 +177,6 @@ fn positions(name: &str, header: &[Cell], fields: &[Field]) -> Result<Vec<usize>
     }
     warn(format!("the header of {name} does not name `{absent}`, so its columns are taken in order"));
     Ok((0..fields.len()).collect())
-}
-
-/// How many cells there are, up to the last that is not empty.
-fn filled(cells: &[Cell]) -> usize {
-    cells.iter().rposition(|cell| !cell.text.is_empty()).map_or(0, |last| last + 1)
-}
-
-fn names(cell: &Cell, field: &Field) -> bool {
-    let loosely = |name: &str| name.trim().trim_matches('`').replace([' ', '-'], "_").to_lowercase();
-    loosely(&cell.text) == loosely(&field.name)
 }
 
 fn is_countable(field: &Field) -> bool {
@@ -199,7 +192,7 @@ fn is_word(Cell { text, .. }: &Cell, field: &Field) -> bool {
 }
 
 fn is_named(cells: &[Cell], fields: &[Field]) -> bool {
-    2 * fields.iter().filter(|field| cells.iter().any(|cell| names(cell, field))).count() > fields.len()
+    2 * fields.iter().filter(|field| cells.iter().any(|cell| is_alike(&cell.text, &field.name))).count() > fields.len()
 }
 
 /// A header names most of the fields, or has words for all their numbers.

@@ -2,7 +2,7 @@
 
 use tidemill_core::{Code, Error, Field, Result, bail, suggestion};
 
-use super::records::{Cell, Records, SEPARATORS, named_separator, next_line};
+use super::records::{Cell, Records, SEPARATORS, filled, named_separator, next_line};
 use super::{Options, WrittenDate};
 
 /// How many lines may stand above the header.
@@ -107,8 +107,7 @@ impl Table<'_> {
             let Ok(Some(offset)) = records.next(&mut cells) else { break };
             first.get_or_insert(offset);
             if cells.len() > 1 && looks_like_a_time(&cells[0].text) {
-                let filled = cells.iter().rposition(|cell| !cell.text.is_empty()).map_or(0, |last| last + 1);
-                return (Start::Row((filled..=cells.len()).contains(&self.columns.len()), cells.len()), offset);
+                return (Start::Row((filled(&cells)..=cells.len()).contains(&self.columns.len()), cells.len()), offset);
             }
             if cells.iter().any(|cell| cell.text.trim().trim_matches('`').eq_ignore_ascii_case(key)) {
                 return (Start::Header, offset);

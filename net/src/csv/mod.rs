@@ -20,7 +20,7 @@ use tidemill_core::{ByteStrings, Column, DataType, Error, Field, Result, Values,
 pub use self::dates::{Clock, DateOrder, WrittenDate};
 use self::layout::Layout;
 pub use self::numbers::plain_number;
-pub use self::records::{Cell, Records, SEPARATORS, named_separator, next_line};
+pub use self::records::{Cell, Records, SEPARATORS, filled, named_separator, next_line};
 pub use self::values::{Spelling, is_null_text, is_null_value};
 
 /// How many rows are searched for a number or a date that shows how the others are meant.
@@ -139,4 +139,10 @@ impl<'a> Reader<'a> {
         }
         Ok(())
     }
+}
+
+/// Whether two names differ only in case, or in how their words are joined.
+pub fn is_alike(left: &str, right: &str) -> bool {
+    let loose = |name: &str| name.trim().trim_matches('`').to_lowercase().replace([' ', '-'], "_");
+    loose(left) == loose(right)
 }

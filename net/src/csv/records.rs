@@ -16,6 +16,11 @@ pub struct Cell<'a> {
     pub is_quoted: bool,
 }
 
+/// How many cells there are, up to the last that is not empty.
+pub fn filled(cells: &[Cell]) -> usize {
+    cells.iter().rposition(|cell| !cell.text.is_empty()).map_or(0, |last| last + 1)
+}
+
 pub struct Records<'a> {
     text: &'a str,
     at: usize,

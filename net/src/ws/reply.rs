@@ -118,16 +118,14 @@ pub fn block(envelope: &Envelope, timing_nanos: u64, block: &Block) -> Vec<u8> {
     [&timing_nanos.to_le_bytes()[..], &envelope.id.to_le_bytes(), &block.bytes].concat()
 }
 
-/// The bytes that answer the binary fetch: a block, the end of the result, or its failure.
-pub fn next_block(envelope: &Envelope, timing_nanos: u64, next: Result<Option<&Block>, &Error>) -> Vec<u8> {
+/// How the answers to a query's and to a consumer's binary fetch start.
+pub(super) fn binary_head(action: u64, envelope: &Envelope, timing_nanos: u64, failure: Option<&Error>) -> Vec<u8> {
     const MARK: u64 = u64::MAX;
-    const ACTION: u64 = 7;
     const VERSION: u16 = 1;
-    let (code, message) = next.err().map_or((0, ""), |error| (u32::from(error.code.0), &error.message));
-    let block = next.unwrap_or(None);
-    let mut out = [
+    let (code, message) = failure.map_or((0, ""), |error| (u32::from(error.code.0), &error.message));
+    [
         &MARK.to_le_bytes()[..],
-        &ACTION.to_le_bytes(),
+        &action.to_le_bytes(),
         &VERSION.to_le_bytes(),
         &timing_nanos.to_le_bytes(),
         &(envelope.req_id as u64).to_le_bytes(),
@@ -135,9 +133,15 @@ pub fn next_block(envelope: &Envelope, timing_nanos: u64, next: Result<Option<&B
         &(message.len() as u32).to_le_bytes(),
         message.as_bytes(),
         &envelope.id.to_le_bytes(),
-        &[block.is_none().into()],
     ]
-    .concat();
+    .concat()
+}
+
+/// The bytes that answer the binary fetch: a block, the end of the result, or its failure.
+pub fn next_block(envelope: &Envelope, timing_nanos: u64, next: Result<Option<&Block>, &Error>) -> Vec<u8> {
+    const ACTION: u64 = 7;
+    let (mut out, block) = (binary_head(ACTION, envelope, timing_nanos, next.err()), next.unwrap_or(None));
+    out.push(block.is_none().into());
     if let Some(Block { bytes, .. }) = block {
         out.extend((bytes.len() as u32).to_le_bytes());
         out.extend_from_slice(bytes);

@@ -7,7 +7,7 @@ use serde_json::Value;
 use tidemill_core::{Batch, Error, Field, Precision, Result, bail, error, varint};
 
 use super::request::Envelope;
-use super::{block, types};
+use super::{block, reply, types};
 
 /// What clients take for "no offset yet".
 pub const NO_OFFSET: i64 = -2_147_467_247;
@@ -114,20 +114,7 @@ impl Rows {
 /// The bytes that answer `fetch_raw_data`.
 pub fn raw_data(envelope: &Envelope, rows: Result<&Rows, &Error>) -> Vec<u8> {
     const ACTION: u64 = 8;
-    const VERSION: u16 = 1;
-    let (code, message) = rows.err().map_or((0, ""), |error| (u32::from(error.code.0), &error.message));
-    let mut out = [
-        &u64::MAX.to_le_bytes()[..],
-        &ACTION.to_le_bytes(),
-        &VERSION.to_le_bytes(),
-        &0_u64.to_le_bytes(),
-        &(envelope.req_id as u64).to_le_bytes(),
-        &code.to_le_bytes(),
-        &(message.len() as u32).to_le_bytes(),
-        message.as_bytes(),
-        &envelope.id.to_le_bytes(),
-    ]
-    .concat();
+    let mut out = reply::binary_head(ACTION, envelope, 0, rows.err());
     if let Ok(Rows { bytes, .. }) = rows {
         out.extend(RAW_TYPE_DATA.to_le_bytes());
         out.extend((bytes.len() as u32).to_le_bytes());

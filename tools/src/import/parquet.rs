@@ -8,10 +8,11 @@ use parquet::column::reader::ColumnReader;
 use parquet::file::reader::{FileReader, SerializedFileReader};
 use parquet::schema::types::ColumnDescriptor;
 use tidemill_core::{DataType, Value};
+use tidemill_net::csv::is_alike;
 
 use super::input::progress_bar;
 use super::options::Options;
-use super::source::{Datum, Header, Row, Source, Visitor, is_alike};
+use super::source::{Datum, Header, Row, Source, Visitor};
 use crate::Result;
 use crate::shape::{LABEL, Shape};
 

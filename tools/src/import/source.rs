@@ -54,12 +54,6 @@ pub trait Source {
     fn read(&self, activity: &'static str, visit: &mut Visitor) -> Result<()>;
 }
 
-/// Whether two names differ only in case, or in how their words are joined.
-pub fn is_alike(left: &str, right: &str) -> bool {
-    let loose = |name: &str| name.trim().trim_matches('`').to_lowercase().replace([' ', '-'], "_");
-    loose(left) == loose(right)
-}
-
 pub fn is_time_name(name: &str) -> bool {
     let name = name.to_lowercase();
     let mut words = name.split(|letter: char| !letter.is_alphanumeric());

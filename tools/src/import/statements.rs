@@ -5,7 +5,7 @@
 use std::path::Path;
 
 use jiff::tz::TimeZone;
-use tidemill_net::csv::{Cell, Records, SEPARATORS, is_null_text};
+use tidemill_net::csv::{Cell, Records, SEPARATORS, is_alike, is_null_text};
 use tidemill_net::driver::Client;
 use tidemill_sql::expr::text::{quoted, quoted_name};
 use tidemill_sql::parser::lexer::{Kind, Token, end_of_parentheses, token_at};
@@ -17,7 +17,7 @@ use super::loader::Loader;
 use super::opening::{self, Opened};
 use super::options::Options;
 use super::rejects::Rejects;
-use super::source::{Source, is_alike};
+use super::source::Source;
 use super::survey::Survey;
 use super::target::Target;
 use super::times::Unit;

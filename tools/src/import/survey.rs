@@ -5,10 +5,11 @@
 use std::collections::HashSet;
 
 use tidemill_core::{DataType, limits, suggestion};
+use tidemill_net::csv::is_alike;
 
 use super::evidence::Evidence;
 use super::options::Options;
-use super::source::{Header, Source, is_alike, is_time_name};
+use super::source::{Header, Source, is_time_name};
 use super::times::TimeRule;
 use crate::Result;
 use crate::shape::{Member, Role, TABLE_NAME};

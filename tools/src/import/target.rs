@@ -1,13 +1,13 @@
 //! The database and the table that rows go to: what they must be like, and making them so.
 
 use tidemill_core::{DataType, Precision, limits};
+use tidemill_net::csv::is_alike;
 use tidemill_net::driver::Client;
 use tidemill_server::ingest::NULL_TAG;
 use tidemill_sql::expr::text::quoted_name;
 
 use super::evidence::sized;
 use super::options::Options;
-use super::source::is_alike;
 use super::survey::{Found, Survey};
 use super::times::too_fine;
 use crate::Result;
