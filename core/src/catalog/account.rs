@@ -204,10 +204,6 @@ impl Account {
 }
 
 impl Catalog {
-    pub fn database_by_id(&self, id: DatabaseId) -> Option<&Arc<Database>> {
-        self.databases.values().find(|database| database.id == id)
-    }
-
     pub(super) fn plan_accounts(&self, change: AccountChange, now_ms: i64) -> Result<Option<AccountRecord>> {
         use AccountChange::*;
         let (accounts, put) = (&self.accounts, |account| AccountRecord::PutUsers(vec![account]));

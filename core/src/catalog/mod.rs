@@ -1,4 +1,4 @@
-//! The mnode's state: nodes, databases, their placement, supertables and views.
+//! The mnode's state: nodes, users, and databases with their placement, supertables, views, TSMAs, topics and streams.
 //!
 //! A [`Catalog`] is immutable once published. A [`CatalogChange`] is planned against the newest one into [`Record`]s,
 //! which state results rather than requests, so that replaying a log never depends on the rules of the day.
@@ -13,6 +13,7 @@ mod retention;
 mod split;
 mod steering;
 pub mod stream;
+mod supertable;
 pub mod topic;
 mod transaction;
 mod tsma;
@@ -154,6 +155,10 @@ impl Catalog {
             let known = self.databases.keys().map(String::as_str);
             Error::unknown(Code::NO_SUCH_DATABASE, "database", name, known, "SHOW DATABASES")
         })
+    }
+
+    pub fn database_by_id(&self, id: DatabaseId) -> Option<&Arc<Database>> {
+        self.databases.values().find(|database| database.id == id)
     }
 
     /// The database that a vgroup belongs to.

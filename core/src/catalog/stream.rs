@@ -117,7 +117,7 @@ impl Catalog {
         self.streams().find(|stream| stream.id == id)
     }
 
-    /// Rises with every change but a stream's checkpoint, so that caches of definitions can outlive those.
+    /// Rises with every change but a stream's checkpoint or a consumer's commit, so that caches can outlive those.
     pub fn definitions_version(&self) -> u64 {
         self.version - self.checkpoints
     }

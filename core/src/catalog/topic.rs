@@ -13,9 +13,9 @@ use crate::notice::Notice;
 use crate::schema::{Schema, SchemaChange, check_name};
 use crate::{Code, Error, LogIndex, Result, SupertableId, TableId, VgroupId, bail, limits};
 
-pub const TOPICS_MAX: usize = 1000;
+const TOPICS_MAX: usize = 1000;
 /// Of one topic.
-pub const GROUPS_MAX: usize = 100;
+const GROUPS_MAX: usize = 100;
 const REVISIONS_MAX: usize = 1000;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
