@@ -13,7 +13,7 @@ fn seeds() -> Vec<Vec<u8>> {
 }
 
 /// The frame with its length and checksum made right, which no mutation would achieve.
-pub(super) fn sealed(input: &[u8]) -> Vec<u8> {
+fn sealed(input: &[u8]) -> Vec<u8> {
     let mut frame = input.to_vec();
     if let Some((header, body)) = frame.split_first_chunk_mut::<HEADER_BYTES>() {
         header[8..12].copy_from_slice(&(body.len() as u32).to_le_bytes());

@@ -1,7 +1,7 @@
 //! What WebSocket clients send. A column that is accepted is of its type, and can be read to its last cell.
 
 use tidemill_core::{Batch, Column, DataType, Physical, Value};
-use tidemill_net::ws::{TypedColumn, bind, block, request};
+use tidemill_net::ws::{TypedColumn, bind, block, request, tmq};
 
 use super::{Target, seeds};
 
@@ -92,6 +92,7 @@ fn requested(input: &[u8]) {
     drop(request::from_binary(input));
     let Ok(text) = str::from_utf8(input) else { return };
     drop(request::from_text(text));
+    drop(tmq::request(text));
     for targets in [&TYPES[..], &TYPES[8..], &[]] {
         bind::tags_from_json(text, targets).iter().flatten().for_each(read);
         bind::columns_from_json(text, targets).iter().flatten().for_each(read);
