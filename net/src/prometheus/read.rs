@@ -1,3 +1,5 @@
+//! Remote read: decodes its queries and encodes their results. The fields, by number:
+//!
 //! ```text
 //! ReadRequest   1 Query..., 2 accepted response types...
 //! Query         1 start, 2 end, 3 LabelMatcher..., 4 hints

@@ -13,10 +13,10 @@ pub struct Rejects {
     /// The name of the file that is being read.
     pub source: String,
     pub count: u64,
-    place: Place,
+    outlet: Outlet,
 }
 
-enum Place {
+enum Outlet {
     /// The first rejected row ends the work.
     Nowhere,
     Named(PathBuf),
@@ -28,20 +28,20 @@ enum Place {
 impl Rejects {
     /// No file is made until a row is rejected.
     pub fn to_file(named: Option<PathBuf>, stem: String) -> Self {
-        Self { source: String::new(), count: 0, place: named.map_or(Place::Fresh(stem), Place::Named) }
+        Self { source: String::new(), count: 0, outlet: named.map_or(Outlet::Fresh(stem), Outlet::Named) }
     }
 
     pub fn forbidden() -> Self {
-        Self { source: String::new(), count: 0, place: Place::Nowhere }
+        Self { source: String::new(), count: 0, outlet: Outlet::Nowhere }
     }
 
     pub fn add(&mut self, line: u64, reason: &str, written: &str) -> Result<()> {
         let unwritable =
             |fault| format!("line {line}: {reason}\ncannot keep that row ({fault}); name a file with --rejects");
-        let (path, file) = match &mut self.place {
-            Place::Nowhere => return Err(format!("line {line}: {reason}").into()),
-            Place::Named(path) => (path.clone(), File::create(path)),
-            Place::Fresh(stem) => {
+        let (path, file) = match &mut self.outlet {
+            Outlet::Nowhere => return Err(format!("line {line}: {reason}").into()),
+            Outlet::Named(path) => (path.clone(), File::create(path)),
+            Outlet::Fresh(stem) => {
                 let names = (1..).map(|number| if number == 1 { stem.clone() } else { format!("{stem}.{number}") });
                 let mut files = names
                     .map(|name| PathBuf::from(name + ".rejected.csv"))
@@ -50,7 +50,7 @@ impl Rejects {
                     .find(|(_, file)| !file.as_ref().is_err_and(|it| it.kind() == ErrorKind::AlreadyExists))
                     .expect("names never end")
             }
-            Place::Open(_, file) => {
+            Outlet::Open(_, file) => {
                 let [source, reason_cell, row] = [&self.source, reason, written].map(|text| quoted_cell(text, true));
                 writeln!(file, "{source},{line},{reason_cell},{row}").map_err(unwritable)?;
                 self.count += 1;
@@ -62,13 +62,13 @@ impl Rejects {
         };
         let mut file = BufWriter::new(file.map_err(unwritable)?);
         writeln!(file, "file,line,reason,row").map_err(unwritable)?;
-        self.place = Place::Open(path, file);
+        self.outlet = Outlet::Open(path, file);
         self.add(line, reason, written)
     }
 
     /// The file, if there is one.
     pub fn finish(self) -> Result<Option<PathBuf>> {
-        let Place::Open(path, mut file) = self.place else { return Ok(None) };
+        let Outlet::Open(path, mut file) = self.outlet else { return Ok(None) };
         file.flush().map_err(|fault| format!("cannot write {}: {fault}", path.display()))?;
         Ok(Some(path))
     }
