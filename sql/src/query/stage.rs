@@ -109,6 +109,17 @@ pub enum Window {
     Count { rows: u64, step: u64 },
 }
 
+impl Window {
+    /// Whether a row can lie in several.
+    pub fn overlaps(&self) -> bool {
+        match self {
+            Self::Interval(windows) => !windows.interval.is_tumbling(),
+            Self::Count { rows, step } => step < rows,
+            Self::Session { .. } | Self::State { .. } | Self::Event { .. } => false,
+        }
+    }
+}
+
 /// An interval, with the calendar that places it.
 #[derive(Debug, Clone, Archive, Serialize, Deserialize)]
 pub struct Windows {

@@ -12,7 +12,7 @@ use tidemill_core::{Batch, Column, Result, TimeRange};
 use super::cutter::{self, Cutter};
 use super::{more_to_come, pull};
 use crate::BatchStream;
-use crate::query::function::{self, Accumulator, Finished, Run, States};
+use crate::query::function::{self, Accumulator, Aggregate, Finished, Run, States};
 use crate::query::grid::Grid;
 use crate::query::rows::{BATCH_ROWS, KeyTable, NO_ROW, column_of, decode_rows, keep, partition_runs};
 use crate::query::stage::{Aggregation, Output, Phase, Window};
@@ -20,6 +20,11 @@ use crate::query::stage::{Aggregation, Output, Phase, Window};
 /// Groups that can be sent on are, once they take this share of the core's memory for queries, or this many bytes.
 const FLUSH_SHARE: usize = 8;
 const FLUSH_BYTES_MAX: usize = 64 << 20;
+
+/// Where windows overlap, one batch can make thousands of groups and copies of each row. Memory is then also counted
+/// within a batch: after about this many new runs, and this many rows of runs.
+const UNCOUNTED_RUNS_MAX: usize = 1 << 17;
+const UNCOUNTED_ROWS_MAX: usize = 1 << 20;
 
 pub fn aggregate(mut input: BatchStream, aggregation: Aggregation, pool: &MemoryPool) -> BatchStream {
     if let Some(Window::State { state, .. }) = aggregation.window {
@@ -140,6 +145,8 @@ pub struct Aggregator {
     slots: Slots,
     accumulators: Vec<Box<dyn Accumulator>>,
     runs: Vec<Run>,
+    /// Whether a row can lie in several windows.
+    overlaps: bool,
     /// The partitions that were flushed before these.
     partitions_before: i64,
     pool: MemoryPool,
@@ -158,6 +165,7 @@ impl Aggregator {
             keys: KeyTable::default(),
             slots: Slots::default(),
             runs: Vec::new(),
+            overlaps: spec.window.as_ref().is_some_and(Window::overlaps),
             partitions_before: 0,
             pool: pool.clone(),
             memory: pool.reservation(),
@@ -181,13 +189,13 @@ impl Aggregator {
         if keys.is_empty() || self.spec.layout.partition.is_some() {
             for (_, rows) in partition_runs(batch, self.spec.layout.partition) {
                 let partition = self.partition(keys, rows.start);
-                self.add_runs(partition, batch, rows);
+                self.add_rows(partition, batch, rows)?;
             }
         } else {
             let partitions: Vec<u32> = (0..batch.rows).map(|row| self.keys.number(keys, row)).collect();
             let mut start = 0;
             for same in partitions.chunk_by(u32::eq) {
-                self.add_runs(same[0], batch, start..start + same.len());
+                self.add_rows(same[0], batch, start..start + same.len())?;
                 start += same.len();
             }
         }
@@ -197,14 +205,53 @@ impl Aggregator {
     /// Adds stretches of rows, each of the partition given with it, without looking at their keys.
     pub fn update_parts(&mut self, batch: &Batch, parts: impl IntoIterator<Item = (u32, Range<usize>)>) -> Result<()> {
         for (partition, rows) in parts.into_iter().filter(|(_, rows)| !rows.is_empty()) {
-            self.add_runs(partition, batch, rows);
+            self.add_rows(partition, batch, rows)?;
         }
         self.apply_runs(batch)
     }
 
+    #[inline]
+    fn add_rows(&mut self, partition: u32, batch: &Batch, rows: Range<usize>) -> Result<()> {
+        if !(self.overlaps && matches!(self.windowing, Windowing::Grid(_))) {
+            self.add_runs(partition, batch, rows);
+            return Ok(());
+        }
+        let mut start = rows.start;
+        for ascending in self.spec.layout.times(batch)[rows].chunk_by(i64::le) {
+            self.add_sliding(partition, batch, start, ascending)?;
+            start += ascending.len();
+        }
+        Ok(())
+    }
+
+    /// Adds the rows from `start` on, which have these ascending times.
+    fn add_sliding(&mut self, partition: u32, batch: &Batch, start: usize, times: &[i64]) -> Result<()> {
+        if let (Windowing::Grid(grid), &[first, .., last]) = (&self.windowing, times)
+            && grid.last_window(last).abs_diff(grid.last_window(first)) > UNCOUNTED_RUNS_MAX as u64
+        {
+            let (earlier, later) = times.split_at(times.len() / 2);
+            self.add_sliding(partition, batch, start, earlier)?;
+            return self.add_sliding(partition, batch, start + earlier.len(), later);
+        }
+        self.add_runs(partition, batch, start..start + times.len());
+        if self.runs.len() < UNCOUNTED_RUNS_MAX {
+            Ok(())
+        } else if self.needs_all_runs() {
+            self.grow();
+            self.count_memory()
+        } else {
+            self.apply_runs(batch)
+        }
+    }
+
+    /// TWA walks the whole batch each time that it is given runs.
+    fn needs_all_runs(&self) -> bool {
+        self.spec.calls.iter().any(|call| call.function == Aggregate::TimeWeightedMean)
+    }
+
     fn add_runs(&mut self, partition: u32, batch: &Batch, rows: Range<usize>) {
         let Self { spec, slots, runs, .. } = self;
-        let times = || batch.columns[spec.layout.time.expect("windows have a timeline")].ints();
+        let times = || spec.layout.times(batch);
         match &mut self.windowing {
             Windowing::None => runs.push(Run::new(rows, slots.of_partition(partition))),
             Windowing::Cutter(cutter) => cutter.cut(partition, batch, times(), rows, &mut slots.groups, runs),
@@ -223,7 +270,12 @@ impl Aggregator {
 
     fn apply_runs(&mut self, batch: &Batch) -> Result<()> {
         self.grow();
-        if batch.rows > 0 {
+        if batch.rows > 0 && self.overlaps && !self.needs_all_runs() {
+            for runs in std::mem::take(&mut self.runs).chunks(UNCOUNTED_ROWS_MAX.div_ceil(batch.rows)) {
+                self.accumulators.iter_mut().try_for_each(|accumulator| accumulator.update(batch, runs))?;
+                self.count_memory()?;
+            }
+        } else if batch.rows > 0 {
             self.accumulators.iter_mut().try_for_each(|accumulator| accumulator.update(batch, &self.runs))?;
         }
         self.runs.clear();
@@ -237,7 +289,8 @@ impl Aggregator {
     pub fn count_memory(&mut self) -> Result<()> {
         let states: usize = self.accumulators.iter().map(|accumulator| accumulator.size_bytes()).sum();
         let spans = if let Windowing::Cutter(cutter) = &self.windowing { cutter.size_bytes() } else { 0 };
-        self.memory.try_resize(states + spans + self.keys.size_bytes() + self.slots.size_bytes())
+        let runs = size_of_val(self.runs.as_slice());
+        self.memory.try_resize(states + spans + runs + self.keys.size_bytes() + self.slots.size_bytes())
     }
 
     fn slot(&mut self, partition: u32, window: i64) -> u32 {

@@ -14,7 +14,7 @@ pub use accumulator::{Accumulator, Finished, Run, States, Window};
 pub use registry::{Arguments, Bound, Entry, Function, lookup, names};
 use rkyv::{Archive, Deserialize, Serialize};
 pub use series::{Series, Walk};
-use tidemill_core::{DataType, Physical};
+use tidemill_core::{Batch, DataType, Physical};
 pub use timed::repeated_timestamp;
 
 use self::accumulator::folded;
@@ -161,6 +161,13 @@ pub struct Layout {
     pub partition: Option<usize>,
     /// Whether the rows of each run ascend by key.
     pub in_key_order: bool,
+}
+
+impl Layout {
+    /// Only for an input that has a timeline, as that of any window does.
+    pub fn times<'a>(&self, batch: &'a Batch) -> &'a [i64] {
+        batch.columns[self.time.expect("windows have a timeline")].ints()
+    }
 }
 
 impl Call {
