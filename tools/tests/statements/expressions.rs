@@ -30,6 +30,8 @@ fn the_deepest_expressions_allowed_are_answered() {
         (&format!("SELECT {} FROM t", nested("nullif(", ", 0)", 100)), 0x0219, "too complex"),
         (&format!("SELECT '{}' FROM t", "x".repeat(1 << 20)), 0x2653, "65535 bytes"),
         ("SELECT repeat('x', 1000000000000)", 0x2653, "65535 bytes"),
+        ("SELECT mask_partial(repeat('x', 30000), 30000, 0, '潮')", 0x2653, "65535 bytes"),
+        (&format!("SELECT char(-1{})", ", -1".repeat(20_000)), 0x2653, "65535 bytes"),
         ("SELECT v FROM t WHERE tbname MATCH '('", 0x2803, "regular expression"),
         ("SELECT lenght(tbname) FROM t", 0x0374, "did you mean `length`?"),
     ]);

@@ -56,7 +56,7 @@ fn hash<H: Digest>(bytes: &[u8], out: &mut Vec<u8>) {
 
 /// Hides both ends of a string behind one character.
 fn mask(call: &Call) -> Result<Column> {
-    call.write(|row, out| {
+    call.try_write(|row, out| {
         let (text, cover) = (call[0].bytes(row), call[3].bytes(row));
         let (chars, cover) = (char_count(text), &cover[..char_offset(cover, 1)]);
         let head = (call[1].get::<i64>(row).max(0) as usize).min(chars);
@@ -64,5 +64,6 @@ fn mask(call: &Call) -> Result<Column> {
         out.extend(cover.repeat(head));
         out.extend_from_slice(&text[char_offset(text, head)..char_offset(text, chars - tail)]);
         out.extend(cover.repeat(tail));
+        strings::check_length(out.len()).map(|_| true)
     })
 }

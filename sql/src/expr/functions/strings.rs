@@ -65,11 +65,12 @@ pub(super) const FUNCTIONS: &[Scalar] = &[
         })
     }),
     rewrite("char", &[Any], characters).repeating(),
-    kernel("Char", &[Integer], Computed(|args| DataType::VarChar(4 * args.len() as u32)), |call| {
-        Operands { all: &[], rows: call.rows }.write(|row, out| {
+    kernel("Char", &[Integer], Computed(|args| DataType::VarChar(capped(4 * args.len() as u64))), |call| {
+        Operands { all: &[], rows: call.rows }.try_write(|row, out| {
             for code in call.iter().filter(|arg| arg.is_valid(row)).map(|arg| arg.get::<i64>(row) as u32) {
                 out.extend_from_slice(&code.to_be_bytes()[(code.leading_zeros() as usize / 8).min(3)..]);
             }
+            check_length(out.len()).map(|_| true)
         })
     })
     .repeating(),
