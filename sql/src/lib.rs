@@ -2,13 +2,27 @@
 //!
 //! It knows nothing of disks or sockets. The server lends it a [`Cluster`] on the coordinating core and a [`Vnode`]
 //! on each owning core.
+//!
+//! [`Session::execute`] takes a statement through `parser`, whose tree is in `ast`, and `access`, and then to:
+//!
+//! | Module | Statements |
+//! |---|---|
+//! | `query` | SELECT and EXPLAIN |
+//! | `write`, `prepare` | INSERT and DELETE, and any statement with `?` |
+//! | `define` | CREATE, ALTER and DROP of databases and what they hold |
+//! | `show`, `system` | SHOW and DESCRIBE, and the system tables behind them |
+//! | `stream`, `topic` | Streams and subscriptions |
+//! | `manage`, `maintain` | Nodes and placement; FLUSH, TRIM and COMPACT |
+//!
+//! They share `expr` for scalar expressions, `time` for the calendar, and `names` and `listing` to find tables.
 
 pub mod access;
 pub mod ast;
 mod backend;
 mod define;
 pub mod expr;
-pub mod listing;
+mod listing;
+mod maintain;
 mod manage;
 pub mod names;
 pub mod parser;
@@ -17,8 +31,8 @@ mod query;
 mod session;
 mod show;
 pub mod stream;
-pub mod system;
-pub mod time;
+mod system;
+mod time;
 pub mod topic;
 mod write;
 

@@ -31,10 +31,10 @@ impl Session {
             ClusterStatement::CreateQnode(id) => NodeChange::CreateQnode(id),
             ClusterStatement::DropQnode(id) => NodeChange::DropQnode(id),
             ClusterStatement::Redistribute { vgroup, dnodes } => {
-                return self.move_replicas(CatalogChange::Redistribute { vgroup, dnodes }, warnings).await;
+                return self.change_placement(CatalogChange::Redistribute { vgroup, dnodes }, warnings).await;
             }
             ClusterStatement::Split(vgroup) => return self.user.change_catalog(CatalogChange::Split(vgroup)).await,
-            ClusterStatement::Balance => return self.move_replicas(CatalogChange::Balance, warnings).await,
+            ClusterStatement::Balance => return self.change_placement(CatalogChange::Balance, warnings).await,
             ClusterStatement::KillTransaction(id) => {
                 return self.user.change_catalog(CatalogChange::KillTransaction(id)).await;
             }
@@ -51,11 +51,11 @@ impl Session {
                 return join_all(vgroups.into_iter().map(|id| self.restore_leader(id))).await.into_iter().collect();
             }
         };
-        self.move_replicas(CatalogChange::Nodes(change), warnings).await
+        self.change_placement(CatalogChange::Nodes(change), warnings).await
     }
 
     /// For a change that may start a move, which can outlast its statement.
-    pub(crate) async fn move_replicas(&self, change: CatalogChange, warnings: &mut Vec<String>) -> Result<()> {
+    pub(crate) async fn change_placement(&self, change: CatalogChange, warnings: &mut Vec<String>) -> Result<()> {
         let version = self.cluster.catalog().version;
         self.user.change_catalog(change).await?;
         let catalog = self.cluster.catalog();

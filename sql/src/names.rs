@@ -13,11 +13,17 @@ use tidemill_core::scan::TableSelection;
 use tidemill_core::schema::Schema;
 pub use tidemill_core::suggestion;
 use tidemill_core::table::{TableKind, TableMeta};
-use tidemill_core::{Code, Error, Result, SupertableId, TableId, VgroupId, bail, error};
+use tidemill_core::{Code, DataType, Error, Result, SupertableId, TableId, VgroupId, bail, error, limits};
 
 use crate::ast::TableName;
 use crate::system::{self, SystemTable};
 use crate::{Session, listing};
+
+/// The pseudo-column that holds the name of a row's table.
+pub(crate) const TABLE_NAME: &str = "tbname";
+pub(crate) const TABLE_NAME_TYPE: DataType = DataType::VarChar(limits::TABLE_NAME_BYTES_MAX as u32);
+/// The names by which any table's key timestamp goes.
+pub(crate) const TIME_NAMES: [&str; 2] = ["_rowts", "_c0"];
 
 /// How many vgroups offer their first batch of tables as suggestions. It bounds the cost of a wrong name.
 const SUGGESTING_VGROUPS: usize = 8;

@@ -2,12 +2,10 @@
 //!
 //! Invariant: a parameter becomes exactly one literal, whatever it holds.
 
-use std::fmt::Write;
-
 use tidemill_core::{Column, DataType, Result, Value, bail, error, geometry};
 
 use crate::ast::Span;
-use crate::expr::decimal;
+use crate::expr::{decimal, text};
 use crate::parser::{self, template};
 use crate::{PreparedInsert, Session};
 
@@ -84,18 +82,12 @@ fn literal(value: Value, data_type: DataType) -> Result<String> {
         Value::Float(value) => bail!(OUT_OF_RANGE, "a parameter cannot be {value}; bind a finite number or NULL"),
         Value::Decimal(value) => decimal::to_text(value, decimal::scale_of(data_type)),
         Value::Bytes(bytes) => {
-            let text = match data_type {
+            let spelled = match data_type {
                 DataType::Geometry(_) => geometry::exact_wkt_from_wkb(&bytes),
                 DataType::VarBinary(_) | DataType::Blob => None,
-                _ => str::from_utf8(&bytes).ok().map(|text| text.replace('\\', r"\\").replace('\'', "''")),
+                _ => str::from_utf8(&bytes).ok().map(str::to_owned),
             };
-            let text = text.unwrap_or_else(|| {
-                bytes.iter().fold(r"\x".to_owned(), |mut digits, byte| {
-                    write!(digits, "{byte:02x}").expect("a string takes any text");
-                    digits
-                })
-            });
-            format!("'{text}'")
+            spelled.map_or_else(|| format!(r"'\x{}'", text::hex(&bytes)), |spelled| text::quoted(&spelled))
         }
     })
 }

@@ -2,15 +2,13 @@
 
 use std::rc::Rc;
 
-use futures_util::future::join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use jiff::tz::{Offset, TimeZone};
-use tidemill_core::{Code, Field, Precision, Result, TimeRange, bail, error};
+use tidemill_core::{Code, Field, Precision, Result, bail, error};
 
 use crate::access::{User, Verdict};
-use crate::ast::{Maintain, Statement, Work};
-use crate::expr::Binder;
-use crate::{BatchStream, Cluster, Maintenance, parser, query, system, time, write};
+use crate::ast::Statement;
+use crate::{BatchStream, Cluster, parser, query, system, time, write};
 
 #[derive(Clone)]
 pub struct Session {
@@ -129,37 +127,6 @@ impl Session {
             Statement::ResetQueryCache => write::forget_known_tables(),
         }
         Ok(Outcome::Affected { rows: 0, warnings })
-    }
-
-    /// Returns once every vgroup has done the work.
-    async fn maintain(&self, sql: &str, maintain: Maintain, warnings: &mut Vec<String>) -> Result<()> {
-        let database = self.user_database(maintain.database.as_ref().map(|name| name.text.as_str()))?;
-        let work = match &maintain.work {
-            Work::Flush => Maintenance::Flush,
-            Work::Trim => Maintenance::Trim,
-            Work::Compact { start, end } => {
-                let binder = Binder::new(self, sql, database.options.precision);
-                let first = start.as_ref().map_or(Ok(i64::MIN), |time| binder.timestamp(time))?;
-                let last = end.as_ref().map_or(Ok(i64::MAX), |time| binder.timestamp(time))?;
-                if first > last {
-                    bail!(BAD_PARAMETER, "START WITH is later than END WITH; exchange them");
-                }
-                Maintenance::Compact(TimeRange::new(first, last))
-            }
-        };
-        let vgroups = || database.vgroups.iter().map(|vgroup| vgroup.id);
-        if let Some(unknown) = maintain.vgroups.iter().find(|&&id| vgroups().all(|known| u64::from(known.0) != id)) {
-            bail!(
-                BAD_PARAMETER,
-                "database `{}` has no vgroup {unknown}; SHOW VGROUPS lists those it has",
-                database.name
-            );
-        }
-        warnings.extend(
-            maintain.ignored.iter().map(|word| format!("{word} has no effect: the work is always done in full")),
-        );
-        let chosen = vgroups().filter(|id| maintain.vgroups.is_empty() || maintain.vgroups.contains(&id.0.into()));
-        join_all(chosen.map(|vgroup| self.cluster.maintain(vgroup, work))).await.into_iter().collect()
     }
 
     pub(crate) fn query_id(kill_id: &str) -> Option<u64> {

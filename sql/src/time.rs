@@ -149,7 +149,25 @@ impl Zone {
         parse_offset(text).map(Self::Fixed).or_else(named)
     }
 
-    fn resolve(&self) -> TimeZone {
+    /// As the catalogue holds it for streams and topics: seconds or a name. The machine's own has no text.
+    pub fn into_stored(self) -> Option<String> {
+        match self {
+            Self::Fixed(seconds) => Some(seconds.to_string()),
+            Self::Named(name) => Some(name),
+            Self::System => None,
+        }
+    }
+
+    /// Empty text counts as none.
+    pub fn from_stored(text: &str) -> Self {
+        match text.parse() {
+            Ok(seconds) => Self::Fixed(seconds),
+            Err(_) if text.is_empty() => Self::System,
+            Err(_) => Self::Named(text.to_owned()),
+        }
+    }
+
+    pub fn resolve(&self) -> TimeZone {
         thread_local! {
             /// Spares each batch the lock of the process's zone database.
             static LAST: RefCell<(Zone, TimeZone)> = const { RefCell::new((Zone::Fixed(0), TimeZone::UTC)) };
@@ -196,14 +214,6 @@ impl Calendar {
     pub fn add(&self, ticks: i64, duration: Duration) -> Option<i64> {
         self.local_time().add(ticks, duration)
     }
-
-    pub fn to_local(&self, ticks: i64) -> i64 {
-        self.local_time().to_local(ticks)
-    }
-
-    pub fn from_local(&self, wall_ticks: i64) -> i64 {
-        self.local_time().from_local(wall_ticks)
-    }
 }
 
 /// Converts between UTC and the wall clock. It remembers the stretch between two changes of offset, in which
@@ -236,12 +246,12 @@ impl LocalTime {
     }
 
     #[inline]
-    pub fn to_local(&mut self, ticks: i64) -> i64 {
+    pub fn wall_ticks(&mut self, ticks: i64) -> i64 {
         ticks.saturating_add(self.offset_at(ticks) * self.precision.ticks_per_second())
     }
 
     /// A time that the clock shows twice is its first showing; one that it skips moves on by the gap.
-    pub fn from_local(&mut self, wall_ticks: i64) -> i64 {
+    pub fn utc_ticks(&mut self, wall_ticks: i64) -> i64 {
         let per_second = self.precision.ticks_per_second();
         let second = wall_ticks.div_euclid(per_second);
         // No offset, and no change of one, exceeds two days.
@@ -258,7 +268,7 @@ impl LocalTime {
 
     /// `None` beyond the year 9999.
     pub fn date_time(&mut self, ticks: i64) -> Option<DateTime> {
-        let (wall, per_second) = (self.to_local(ticks), self.precision.ticks_per_second());
+        let (wall, per_second) = (self.wall_ticks(ticks), self.precision.ticks_per_second());
         let nanos = wall.rem_euclid(per_second) * self.precision.nanos_per_tick();
         Some(Offset::UTC.to_datetime(Timestamp::new(wall.div_euclid(per_second), nanos as i32).ok()?))
     }
@@ -269,7 +279,7 @@ impl LocalTime {
         let second = offset.to_timestamp(time.date().at(time.hour(), time.minute(), time.second(), 0)).ok()?;
         let fraction = i64::from(time.subsec_nanosecond()) / self.precision.nanos_per_tick();
         let ticks = second.as_second().checked_mul(self.precision.ticks_per_second())?.checked_add(fraction)?;
-        Some(if offset_seconds.is_some() { ticks } else { self.from_local(ticks) })
+        Some(if offset_seconds.is_some() { ticks } else { self.utc_ticks(ticks) })
     }
 
     /// Months and years move on the local calendar and stop at the month's last day. `None` on overflow.
@@ -376,9 +386,9 @@ mod tests {
         for _ in 0..20_000 {
             ticks += rng.i64(-6..=8) * 1_800_000;
             let wall = Offset::UTC.to_timestamp(zone.to_datetime(Timestamp::from_millisecond(ticks).unwrap())).unwrap();
-            assert_eq!(local.to_local(ticks), wall.as_millisecond());
+            assert_eq!(local.wall_ticks(ticks), wall.as_millisecond());
             let shown = Offset::UTC.to_datetime(Timestamp::from_millisecond(ticks).unwrap());
-            assert_eq!(local.from_local(ticks), zone.to_timestamp(shown).unwrap().as_millisecond());
+            assert_eq!(local.utc_ticks(ticks), zone.to_timestamp(shown).unwrap().as_millisecond());
         }
     }
 

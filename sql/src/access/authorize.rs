@@ -122,11 +122,11 @@ impl Session {
                 }
             }
             Definition::CreateIndex { name, table, .. } => {
-                let database = self.user_database(table.database.as_deref().or(name.database.as_deref()))?;
+                let database = self.shared_database(name, table)?;
                 rights.require_definition(&database, &table.name)?;
             }
             Definition::CreateTsma(create) => {
-                let (database, source) = (self.database_of_tsma(create)?, &create.source.name);
+                let (database, source) = (self.shared_database(&create.name, &create.source)?, &create.source.name);
                 match database.tsma(source) {
                     _ if create.kind != TsmaKind::Recursive => rights.require_definition(&database, source)?,
                     Some(tsma) => rights.require_definition(&database, &tsma.table)?,

@@ -6,14 +6,13 @@ use jiff::tz::TimeZone;
 use tidemill_core::catalog::{Database, Supertable};
 use tidemill_core::schema::Role;
 use tidemill_core::table::TableMeta;
-use tidemill_core::{Batch, ColumnId, DataType, Result, bail, limits};
+use tidemill_core::{Batch, ColumnId, DataType, Result, bail};
 
 use super::User;
 use crate::ast::ExprKind;
 use crate::expr::{Binder, Expr, Op};
+use crate::names::{TABLE_NAME, TABLE_NAME_TYPE};
 use crate::{Session, parser};
-
-const NAME_TYPE: DataType = DataType::VarChar(limits::TABLE_NAME_BYTES_MAX as u32);
 
 /// Chooses among a supertable's children.
 pub(super) struct TagFilter {
@@ -33,7 +32,7 @@ impl TagFilter {
     }
 
     pub fn admits(&self, child: &TableMeta) -> bool {
-        let mut batch = Batch::empty(self.tags.iter().map(|&(_, data_type)| data_type).chain([NAME_TYPE]));
+        let mut batch = Batch::empty(self.tags.iter().map(|&(_, data_type)| data_type).chain([TABLE_NAME_TYPE]));
         let row: Vec<_> = self.tags.iter().map(|&(id, _)| child.tag(id)).chain([child.name.as_str().into()]).collect();
         batch.push_row(&row);
         self.condition.select(&batch).is_ok_and(|rows| !rows.is_empty())
@@ -45,7 +44,7 @@ pub(super) fn bind(user: &User, text: &str, database: &Database, supertable: &Su
     let (schema, session) = (&supertable.schema, Session::new(user.clone(), String::new(), TimeZone::UTC));
     let resolve = |name: &str| match schema.tags.iter().position(|tag| tag.name == name) {
         Some(position) => Ok(Expr::column(position, schema.tags[position].data_type)),
-        None if name == "tbname" => Ok(Expr::column(schema.tags.len(), NAME_TYPE)),
+        None if name == TABLE_NAME => Ok(Expr::column(schema.tags.len(), TABLE_NAME_TYPE)),
         None if schema.column(name).is_some() => {
             bail!(NO_SUCH_TAG, "`{name}` is a column, and a grant chooses whole tables; use tags or tbname")
         }

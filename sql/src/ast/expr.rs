@@ -70,7 +70,7 @@ pub struct Call {
     /// In lower case.
     pub name: String,
     pub args: Vec<Expr>,
-    /// As in `COUNT(DISTINCT x)`.
+    /// Only in `COUNT(DISTINCT x)`.
     pub distinct: bool,
 }
 

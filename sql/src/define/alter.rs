@@ -77,7 +77,7 @@ impl Session {
                     if values.iter().any(|(id, _)| *id == tag.id) {
                         bail!(DUPLICATE_COLUMN, "tag `{}` is set twice", tag.name);
                     }
-                    values.push((tag.id, reader.tag(expr, tag, database)?));
+                    values.push((tag.id, reader.constant(expr, tag, database)?));
                 }
                 vec![TableChange::SetTags(values)]
             }

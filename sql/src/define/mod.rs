@@ -7,17 +7,20 @@ mod alter;
 pub(crate) mod compression;
 mod create;
 mod database_options;
+mod drop;
 mod table_options;
 mod tsma;
 
-use ahash::{AHashMap, AHashSet};
+use std::sync::Arc;
+
+use ahash::AHashMap;
 pub(crate) use create::describe_child;
 use futures_util::future::join_all;
 pub(crate) use table_options::TableOptions;
-use tidemill_core::catalog::{CatalogChange, TsmaChange};
+use tidemill_core::catalog::{CatalogChange, Database, TsmaChange};
 use tidemill_core::frame::Frame;
-use tidemill_core::mutation::{DroppedTable, Mutation};
-use tidemill_core::{Code, Error, Result, VgroupId, bail, error};
+use tidemill_core::mutation::Mutation;
+use tidemill_core::{Code, Result, VgroupId, bail};
 
 use crate::ast::{Definition, Query, TableName, TableWord};
 use crate::{Session, query};
@@ -57,11 +60,7 @@ impl Session {
                 let altered = self.alter_table(sql, kind, &table, action, warnings).await;
                 return altered.map_err(|error| table.span.locate(sql, error));
             }
-            Definition::DropTables { kind, mut tables } => {
-                let mut seen = AHashSet::new();
-                tables.retain(|(table, _)| seen.insert((table.database.clone(), table.name.clone())));
-                return self.drop_tables(sql, kind, &tables).await;
-            }
+            Definition::DropTables { kind, tables } => return self.drop_tables(sql, kind, tables).await,
             Definition::CreateView { name, query, or_replace } => {
                 self.view_change(sql, name, &query, or_replace).await?
             }
@@ -69,7 +68,7 @@ impl Session {
                 CatalogChange::DropView { database: self.owner_of(&name)?, name: name.name, if_exists }
             }
             Definition::CreateIndex { name, table, tag, if_not_exists } => {
-                let database = self.user_database(table.database.as_deref().or(name.database.as_deref()))?.name.clone();
+                let database = self.shared_database(&name, &table)?.name.clone();
                 CatalogChange::CreateIndex {
                     database,
                     supertable: table.name,
@@ -98,13 +97,21 @@ impl Session {
         };
         database_options::warn_of_no_object_storage(options, &self.cluster.node(), warnings);
         let name = name.clone();
-        self.move_replicas(change, warnings).await?;
-        self.cluster
-            .catalog()
-            .databases
-            .get(&name)
-            .inspect(|database| database_options::warn_of_unused_laxity(database, warnings));
+        self.change_placement(change, warnings).await?;
+        if let Some(database) = self.cluster.catalog().databases.get(&name) {
+            database_options::warn_of_unused_laxity(database, warnings);
+        }
         Ok(())
+    }
+
+    /// The database of an index or a TSMA and of what it is on. Either name may give it.
+    pub(crate) fn shared_database(&self, name: &TableName, on: &TableName) -> Result<Arc<Database>> {
+        match (name.database.as_deref(), on.database.as_deref()) {
+            (Some(own), Some(other)) if own != other => {
+                bail!(INVALID_OPERATION, "`{}` must be in the database of `{}`", name.name, on.name)
+            }
+            (own, other) => self.user_database(other.or(own)),
+        }
     }
 
     fn owner_of(&self, name: &TableName) -> Result<String> {
@@ -132,50 +139,6 @@ impl Session {
         drop(query::select(&within, sql, query).await?);
         let query = query.span.text(sql).to_owned();
         Ok(CatalogChange::CreateView { database: database.name.clone(), name: name.name, query, or_replace })
-    }
-
-    /// Every name is checked before anything is dropped.
-    async fn drop_tables(&self, sql: &str, kind: TableWord, names: &[(TableName, bool)]) -> Result<()> {
-        let database_of = |name: &TableName| {
-            self.user_database(name.database.as_deref()).map_err(|error| name.span.locate(sql, error))
-        };
-        let databases = names.iter().map(|(name, _)| database_of(name)).collect::<Result<Vec<_>>>()?;
-        let wanted: Vec<_> =
-            databases.iter().zip(names).map(|(database, (name, _))| (database, name.name.as_str())).collect();
-        let (mut changes, mut tables) = (Vec::new(), Vec::new());
-        for (((name, if_exists), database), table) in names.iter().zip(&databases).zip(self.find_tables(&wanted).await?)
-        {
-            let checked = match (database.supertables.get(&name.name), table) {
-                (Some(supertable), _) => {
-                    let (database, name) = (database.name.clone(), name.name.clone());
-                    changes.push(CatalogChange::DropSupertable { database, name, if_exists: true });
-                    check_kind(kind, &supertable.name, true, supertable.is_virtual)
-                }
-                (None, Some(table)) => {
-                    tables.push((table.vgroup, DroppedTable::new(table.id, &table.meta)));
-                    if database.tsmas_of(&name.name).next().is_some() {
-                        let change = TsmaChange::DropAllOf { table: name.name.clone() };
-                        changes.push(CatalogChange::Tsma { database: database.name.clone(), change });
-                    }
-                    check_kind(kind, &name.name, false, table.is_virtual())
-                }
-                _ if *if_exists => Ok(()),
-                _ if kind == TableWord::Stable => database
-                    .supertable(&name.name)
-                    .map(drop)
-                    .map_err(|error| Error { code: Code::NO_SUCH_SUPERTABLE, ..error }),
-                _ if database.views.contains_key(&name.name) => {
-                    Err(error!(NO_SUCH_TABLE, "`{}` is a view; use DROP VIEW", name.name))
-                }
-                _ => Err(self.no_such_table(database, &name.name).await),
-            };
-            checked.map_err(|error| name.span.locate(sql, error))?;
-        }
-        self.mutate_all(tables, Mutation::DropNamedTables).await?;
-        for change in changes {
-            self.cluster.change_catalog(change).await?;
-        }
-        Ok(())
     }
 
     /// Sends each vgroup its items, all vgroups at once, and fails if any table is refused.

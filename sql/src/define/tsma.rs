@@ -10,28 +10,20 @@ use tidemill_core::{ColumnId, Physical, Precision, Result, bail};
 use super::warn;
 use crate::Session;
 use crate::ast::{CreateTsma, Name, TsmaKind};
+use crate::time::SECONDS_PER_DAY;
 
-const SECONDS_PER_DAY: i64 = 86_400;
 const FUNCTIONS: [&str; 9] = ["count", "sum", "avg", "min", "max", "spread", "first", "last", "stddev"];
 /// Those that need more than a column's summary.
 const DETAILED: [&str; 3] = ["first", "last", "stddev"];
 
 impl Session {
-    pub(crate) fn database_of_tsma(&self, create: &CreateTsma) -> Result<Arc<Database>> {
-        let (named, source) = (create.name.database.as_deref(), create.source.database.as_deref());
-        if named.zip(source).is_some_and(|(named, source)| named != source) {
-            bail!(INVALID_OPERATION, "`{}` must be in the database of `{}`", create.name.name, create.source.name);
-        }
-        self.user_database(source.or(named))
-    }
-
     pub(super) async fn tsma_change(
         &self,
         sql: &str,
         create: CreateTsma,
         warnings: &mut Vec<String>,
     ) -> Result<CatalogChange> {
-        let database = self.database_of_tsma(&create)?;
+        let database = self.shared_database(&create.name, &create.source)?;
         let base =
             (create.kind == TsmaKind::Recursive).then(|| database.require_tsma(&create.source.name)).transpose()?;
         let table = base.map_or(&create.source.name, |base| &base.table);

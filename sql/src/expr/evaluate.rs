@@ -7,9 +7,9 @@ use std::borrow::Cow;
 
 use tidemill_core::{Batch, Column, DataType, Physical, Result, Value, Values};
 
-use super::operand::{Native, Operand, Operands};
+use super::operand::{Operand, Operands};
 use super::{CompareOp, Expr, Op, arithmetic, cast, decimal, functions};
-use crate::query::rows::positions;
+use crate::query::rows::{Native, positions};
 
 /// All rows of a batch, or some of them.
 #[derive(Clone, Copy)]
@@ -110,7 +110,7 @@ impl Expr {
                 let open: Vec<u32> =
                     (0..).zip(&settled).filter(|(_, settled)| !**settled).map(|(row, _)| row).collect();
                 let column = input.evaluate_at(term, &open)?;
-                for (position, (&row, &value)) in open.iter().zip(bool::of(&column.values)).enumerate() {
+                for (position, (&row, &value)) in open.iter().zip(bool::slice(&column)).enumerate() {
                     if column.is_valid(position) {
                         settled[row as usize] = value == decisive;
                     } else {
@@ -166,7 +166,7 @@ impl Expr {
 }
 
 fn settle(term: &Column, decisive: bool, settled: &mut [bool], unknown: &mut Option<Vec<bool>>) {
-    let (rows, values) = (settled.len(), bool::of(&term.values));
+    let (rows, values) = (settled.len(), bool::slice(term));
     let Some(valid) = &term.valid else {
         return settled.iter_mut().zip(values).for_each(|(settled, &value)| *settled |= value == decisive);
     };

@@ -21,7 +21,7 @@ pub mod text;
 
 pub use bind::{Binder, Resolve};
 pub use coerce::common_type;
-pub use functions::{is_scalar_function, scalar_function_names};
+pub use functions::{check_argument_count, is_scalar_function, scalar_function_names};
 pub use lanes::{LaneRanges, hash_keys, hash_text};
 pub use prune::TagColumn;
 use rkyv::{Archive, Deserialize, Serialize};
@@ -166,24 +166,6 @@ impl Expr {
             pending.extend(&mut node.args);
         }
         self
-    }
-
-    /// Replaces each column by an expression of the same type, and folds what becomes constant.
-    pub fn substitute(mut self, replace: &mut impl FnMut(usize, DataType) -> Expr) -> Self {
-        self.substitute_in_place(replace);
-        self
-    }
-
-    fn substitute_in_place(&mut self, replace: &mut impl FnMut(usize, DataType) -> Expr) {
-        if let Some(position) = self.as_column() {
-            *self = replace(position, self.data_type);
-            return;
-        }
-        for arg in &mut self.args {
-            arg.substitute_in_place(replace);
-        }
-        // What fails here fails again if a row ever reaches it.
-        self.fold().ok();
     }
 
     fn folded(mut self) -> Result<Self> {

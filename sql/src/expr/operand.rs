@@ -4,39 +4,14 @@ use std::borrow::Cow;
 
 use tidemill_core::{ByteStrings, Column, DataType, Result, Value, Values};
 
+use crate::query::rows::{Native, strings};
+
 /// An evaluated expression. A constant is held once and stands for every row.
 pub(super) struct Operand<'a> {
     pub column: Cow<'a, Column>,
     pub is_constant: bool,
     pub data_type: DataType,
 }
-
-/// A fixed-width physical type.
-pub(super) trait Native: Copy + Default {
-    /// Panics for another type, which the binder rules out.
-    fn of(values: &Values) -> &[Self];
-    fn wrap(values: Vec<Self>) -> Values;
-}
-
-macro_rules! native {
-    ($($type:ty => $variant:ident),*) => {$(
-        impl Native for $type {
-            #[inline]
-            fn of(values: &Values) -> &[Self] {
-                match values {
-                    Values::$variant(values) => values,
-                    other => panic!("a {:?} operand was read as {}", other.physical(), stringify!($type)),
-                }
-            }
-
-            fn wrap(values: Vec<Self>) -> Values {
-                Values::$variant(values)
-            }
-        }
-    )*};
-}
-
-native!(bool => Bool, i64 => Int, u64 => UInt, f64 => Float, i128 => Decimal);
 
 impl<'a> Operand<'a> {
     pub fn constant(value: &Value, data_type: DataType) -> Self {
@@ -62,15 +37,12 @@ impl<'a> Operand<'a> {
 
     #[inline]
     pub fn get<T: Native>(&self, row: usize) -> T {
-        T::of(&self.column.values)[self.position(row)]
+        T::slice(&self.column)[self.position(row)]
     }
 
     #[inline]
     pub fn bytes(&self, row: usize) -> &[u8] {
-        match &self.column.values {
-            Values::Bytes(strings) => strings.get(self.position(row)),
-            other => panic!("a {:?} operand was read as strings", other.physical()),
-        }
+        strings(&self.column).get(self.position(row))
     }
 
     pub fn scale(&self) -> u8 {
@@ -112,24 +84,24 @@ impl Operands<'_> {
     /// Applies a total function to one operand's slots, NULL or not, in a loop that the compiler can vectorise.
     #[inline]
     pub fn unary<T: Native, R: Native>(self, apply: impl Fn(T) -> R) -> Column {
-        let values = match T::of(&self[0].column.values) {
+        let values = match T::slice(&self[0].column) {
             &[only] if self[0].is_constant => vec![apply(only); self.rows],
             values => values.iter().map(|&value| apply(value)).collect(),
         };
-        Column { values: R::wrap(values), valid: self.valid() }
+        Column { values: R::values(values), valid: self.valid() }
     }
 
     /// As [`Operands::unary`], for two.
     #[inline]
     pub fn binary<T: Native, R: Native>(self, apply: impl Fn(T, T) -> R) -> Column {
-        let (left, right) = (T::of(&self[0].column.values), T::of(&self[1].column.values));
+        let (left, right) = (T::slice(&self[0].column), T::slice(&self[1].column));
         let values = match (self[0].is_constant, self[1].is_constant) {
             (true, true) => vec![apply(left[0], right[0]); self.rows],
             (true, false) => right.iter().map(|&value| apply(left[0], value)).collect(),
             (false, true) => left.iter().map(|&value| apply(value, right[0])).collect(),
             (false, false) => left.iter().zip(right).map(|(&left, &right)| apply(left, right)).collect(),
         };
-        Column { values: R::wrap(values), valid: self.valid() }
+        Column { values: R::values(values), valid: self.valid() }
     }
 
     /// Computes each row that has no NULL operand; `None` makes it NULL.
@@ -140,7 +112,7 @@ impl Operands<'_> {
             values.push(value.unwrap_or_default());
             Ok(value.is_some())
         })?;
-        Ok(Column { values: R::wrap(values), valid })
+        Ok(Column { values: R::values(values), valid })
     }
 
     pub fn map<R: Native>(self, mut compute: impl FnMut(usize) -> Option<R>) -> Result<Column> {
@@ -178,7 +150,7 @@ impl Operands<'_> {
 
 /// Makes NULL of the infinities and NaNs in a column of doubles.
 pub(super) fn finite(mut column: Column) -> Column {
-    let values = f64::of(&column.values);
+    let Values::Float(values) = &column.values else { panic!("a column of doubles was expected") };
     if !values.iter().fold(true, |all, value| all & value.is_finite()) {
         let valid = column.valid.get_or_insert_with(|| vec![true; values.len()]);
         valid.iter_mut().zip(values).for_each(|(valid, value)| *valid &= value.is_finite());

@@ -32,6 +32,17 @@ fn bind(sql: &str, column: impl Fn(usize) -> Expr) -> Result<Expr> {
     })
 }
 
+/// Replaces each column by a constant, and folds what then can be.
+fn substitute(expr: &mut Expr, constant: &impl Fn(usize, DataType) -> Expr) {
+    if let Some(position) = expr.as_column() {
+        *expr = constant(position, expr.data_type);
+        return;
+    }
+    expr.args.iter_mut().for_each(|arg| substitute(arg, constant));
+    // What fails here fails again if it is evaluated.
+    expr.fold().ok();
+}
+
 fn pick<'a>(rng: &mut Rng, choices: &[&'a str]) -> &'a str {
     choices[rng.usize(..choices.len())]
 }
@@ -78,9 +89,9 @@ fn a_batch_gives_what_each_of_its_rows_gives_as_constants() {
             let Ok(column) = expr.evaluate(&batch) else { continue };
             assert_eq!((column.len(), column.physical()), (batch.rows, expr.data_type.physical()), "{sql}");
             for row in 0..batch.rows {
-                let constant =
-                    &mut |position: usize, data_type| Expr::constant(batch.columns[position].value(row), data_type);
-                if let Ok(alone) = expr.clone().substitute(constant).evaluate(&Batch::new(Vec::new(), 1)) {
+                let mut alone = expr.clone();
+                substitute(&mut alone, &|position, kind| Expr::constant(batch.columns[position].value(row), kind));
+                if let Ok(alone) = alone.evaluate(&Batch::new(Vec::new(), 1)) {
                     assert_eq!(alone.value(0), column.value(row), "{sql} over {:?}", batch.row(row));
                     compared += 1;
                 }

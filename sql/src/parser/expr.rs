@@ -1,11 +1,10 @@
-//! Expressions, by precedence climbing, and type names.
+//! Expressions, by precedence climbing.
 
-use tidemill_core::{DataType, Result, error, limits};
+use tidemill_core::{Result, error, limits};
 
 use super::lexer::{self, Kind};
 use super::{HEIGHT_MAX, Parser};
 use crate::ast::{ArithmeticOp, Call, Case, ColumnRef, CompareOp, Expr, ExprKind, Literal, PatternOp, Span};
-use crate::expr::decimal;
 use crate::time::Duration;
 
 /// How tightly an operator binds.
@@ -33,32 +32,6 @@ enum Infix {
 }
 
 const PREDICATE_WORDS: [&str; 9] = ["is", "not", "between", "in", "like", "match", "nmatch", "regexp", "contains"];
-
-const TYPES: [(&str, DataType); 23] = [
-    ("TIMESTAMP", DataType::Timestamp),
-    ("BOOL", DataType::Bool),
-    ("BOOLEAN", DataType::Bool),
-    ("TINYINT UNSIGNED", DataType::UTinyInt),
-    ("TINYINT", DataType::TinyInt),
-    ("SMALLINT UNSIGNED", DataType::USmallInt),
-    ("SMALLINT", DataType::SmallInt),
-    ("INT UNSIGNED", DataType::UInt),
-    ("INT", DataType::Int),
-    ("INTEGER UNSIGNED", DataType::UInt),
-    ("INTEGER", DataType::Int),
-    ("BIGINT UNSIGNED", DataType::UBigInt),
-    ("BIGINT", DataType::BigInt),
-    ("FLOAT", DataType::Float),
-    ("DOUBLE", DataType::Double),
-    ("VARCHAR", DataType::VarChar(0)),
-    ("BINARY", DataType::VarChar(0)),
-    ("NCHAR", DataType::NChar(0)),
-    ("VARBINARY", DataType::VarBinary(0)),
-    ("GEOMETRY", DataType::Geometry(0)),
-    ("JSON", DataType::Json),
-    ("BLOB", DataType::Blob),
-    ("DECIMAL", DataType::Decimal { precision: 0, scale: 0 }),
-];
 
 impl Parser<'_> {
     pub fn expr(&mut self) -> Result<Expr> {
@@ -274,6 +247,12 @@ impl Parser<'_> {
     fn call(&mut self) -> Result<ExprKind> {
         let mut call = Box::new(Call { name: self.name()?.text, args: Vec::new(), distinct: false });
         self.advance();
+        if self.is_at("distinct") && call.name != "count" {
+            let name = call.name.to_uppercase();
+            return Err(
+                self.here(error!(SYNTAX, "only COUNT takes DISTINCT; give {name} a subquery with SELECT DISTINCT"))
+            );
+        }
         call.distinct = self.eat("DISTINCT");
         call.args = match call.name.as_str() {
             "cast" => return self.cast(),
@@ -325,36 +304,6 @@ impl Parser<'_> {
         self.expect("AS")?;
         let data_type = self.data_type(Some(limits::COLUMN_LENGTH_MAX))?;
         self.expect_symbol(b')').map(|()| ExprKind::Cast(operand.into(), data_type))
-    }
-
-    /// A string type needs its length unless there is a default.
-    pub(super) fn data_type(&mut self, default_length: Option<u32>) -> Result<DataType> {
-        let first = self.token.span;
-        let data_type = match (self.eat_one_of(&TYPES), default_length) {
-            (None, _) => return Err(self.expected_one_of("a type", &TYPES.map(|(name, _)| name))),
-            (Some(DataType::Decimal { .. }), _) => self.parenthesised(|parser| {
-                Ok(DataType::Decimal {
-                    precision: parser.unsigned()?,
-                    scale: parser.after_comma(Self::unsigned)?.unwrap_or(0),
-                })
-            })?,
-            (Some(fixed), _) if fixed.length().is_none() => fixed,
-            (Some(string), _) if self.is_at_symbol(b'(') => string.with_length(self.parenthesised(Self::unsigned)?),
-            (Some(string), Some(length)) => string.with_length(length),
-            (Some(string), None) => return Err(self.expected(&format!("a length, as in {}", string.with_length(32)))),
-        };
-        let rule = match data_type {
-            DataType::Decimal { precision, scale }
-                if !(1..=decimal::PRECISION_MAX).contains(&precision) || scale > precision =>
-            {
-                "a DECIMAL has 1 to 38 digits and a scale of at most that".to_owned()
-            }
-            _ if data_type.length().is_some_and(|length| !(1..=limits::COLUMN_LENGTH_MAX).contains(&length)) => {
-                format!("a length is 1 to {}", limits::COLUMN_LENGTH_MAX)
-            }
-            _ => return Ok(data_type),
-        };
-        Err(first.locate(self.sql, error!(BAD_LENGTH, "{data_type} is not a type: {rule}")))
     }
 }
 

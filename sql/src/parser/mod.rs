@@ -5,6 +5,7 @@
 
 mod account;
 mod cluster;
+mod data_type;
 mod definition;
 mod expr;
 pub mod lexer;

@@ -1,3 +1,5 @@
+//! Precedence, the places of errors, and statements that are mangled or too deep.
+
 use tidemill_core::Code;
 use tidemill_core::testing::seeded_rng;
 

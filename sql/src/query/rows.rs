@@ -42,6 +42,7 @@ macro_rules! native {
 
 native!(bool => Bool, i64 => Int, u64 => UInt, f64 => Float, i128 => Decimal);
 
+#[inline]
 pub fn strings(column: &Column) -> &ByteStrings {
     match &column.values {
         Values::Bytes(strings) => strings,

@@ -11,9 +11,9 @@ use tidemill_core::{Code, DataType, Error, Field, Result, SupertableId, bail};
 use super::Watched;
 use super::naming::{GROUP_TAG, Naming};
 use super::plan::{Plan, Windows};
-use super::syntax::TABLE_NAME;
 use crate::Session;
 use crate::ast::{CreateStream, StreamAction, StreamStatement, Trigger};
+use crate::names::TABLE_NAME;
 use crate::time::Zone;
 
 const STATEMENT_BYTES_MAX: usize = 64 << 10;
@@ -86,11 +86,7 @@ impl Session {
         let mut definition = StreamDefinition {
             name: create.name.text.clone(),
             sql: sql.to_owned(),
-            zone: match Zone::from(&self.zone) {
-                Zone::Fixed(seconds) => Some(seconds.to_string()),
-                Zone::Named(name) => Some(name),
-                Zone::System => None,
-            },
+            zone: Zone::from(&self.zone).into_stored(),
             author: self.user.rights()?.user_id(),
             source_database: plan.database.name.clone(),
             source: plan.family.clone(),

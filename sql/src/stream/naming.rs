@@ -12,8 +12,9 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::plan::{Lanes, Plan};
 use super::scope::{Lane, Scope};
 use super::source::Piece;
-use super::syntax::{TABLE_NAME, call, column_name, integer};
+use super::syntax::{call, column_name, integer};
 use crate::expr::{Expr, hash_text};
+use crate::names::TABLE_NAME;
 use crate::{Conformer, TableRows, ast};
 
 pub const GROUP_TAG: &str = "group_id";

@@ -19,8 +19,9 @@ use super::naming::{Naming, conform};
 use super::plan::Plan;
 use super::scope::{Lane, Scope};
 use super::source::{Part, Piece, Results};
-use super::syntax::{TABLE_NAME, call, time};
+use super::syntax::{call, time};
 use crate::ast::{Expr, Select, Source, Span, TableName};
+use crate::names::TABLE_NAME;
 use crate::{ColumnInsert, TableRows, query};
 
 /// A stored row's key, in a list and in a set.

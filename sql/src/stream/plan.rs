@@ -8,13 +8,13 @@ use tidemill_core::{Field, Precision, Result, TimeRange, bail, error};
 
 use super::Watched;
 use super::refusals::{OUTWARD_FUNCTIONS, checked_select};
-use super::syntax::{TABLE_NAME, TIME, call, column_name, integer, node};
+use super::syntax::{call, column_name, integer, node};
 use crate::Session;
 use crate::ast::{
     CreateStream, Expr, ExprKind, FillMode, InterpRange, Interval, IntervalOffset, Select, Streamed, Trigger, Window,
 };
 use crate::expr::Binder;
-use crate::names::Relation;
+use crate::names::{Relation, TABLE_NAME, TIME_NAMES};
 use crate::query::{self, Grid};
 use crate::time::Unit;
 
@@ -275,7 +275,7 @@ fn put_key_first(select: &mut Select, windows: &Windows, schema: &Schema) {
     let (first, own_name) = (&mut select.items[0], &schema.columns[0].name);
     let key = match windows {
         Windows::None if matches!(first.expr.kind, ExprKind::Star(_)) => return,
-        Windows::None if matches!(column_name(&first.expr), Some(TIME | "_c0")) => {
+        Windows::None if column_name(&first.expr).is_some_and(|name| TIME_NAMES.contains(&name)) => {
             return first.name.clone_from(first.alias.as_ref().unwrap_or(own_name));
         }
         Windows::None => own_name.as_str(),

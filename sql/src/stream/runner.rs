@@ -6,7 +6,6 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
-use jiff::tz::TimeZone;
 use tidemill_core::catalog::CatalogChange;
 use tidemill_core::catalog::stream::{Position, Progress, Stream, StreamChange};
 use tidemill_core::{Error, Result, TimeRange, bail};
@@ -17,7 +16,7 @@ use super::trails::{self, Trails};
 use super::{Changes, grid};
 use crate::access::Logins;
 use crate::ast::{Statement, StreamStatement};
-use crate::time::{Calendar, Zone};
+use crate::time::Zone;
 use crate::{Cluster, Session, parser};
 
 /// A checkpoint changes the catalogue, so with many streams each makes fewer.
@@ -132,16 +131,11 @@ impl Runner {
         let Statement::Stream(StreamStatement::Create(create)) = parser::parse_statement(&definition.sql)? else {
             bail!(INTERNAL, "the stream's text does not create one");
         };
-        let mut session = Session::new(self.logins.author(definition.author)?, String::new(), self.zone());
+        let zone = Zone::from_stored(definition.zone.as_deref().unwrap_or_default()).resolve();
+        let mut session = Session::new(self.logins.author(definition.author)?, String::new(), zone);
         session.database = Some(definition.source_database.clone());
         let plan = Rc::new(Plan::new(session, &definition.sql, *create).await?);
         Ok(self.plan.insert((version, plan)).1.clone())
-    }
-
-    fn zone(&self) -> TimeZone {
-        let named = |name: &String| name.parse().map_or_else(|_| Zone::Named(name.clone()), Zone::Fixed);
-        let zone = self.stream.definition.zone.as_ref().map_or(Zone::System, named);
-        Calendar { precision: Default::default(), zone }.time_zone()
     }
 
     /// Moves the positions and the origin.

@@ -9,9 +9,10 @@ use tidemill_core::{Batch, Column, Result, TimeRange};
 
 use super::plan::{Lanes, Plan, Windows};
 use super::scope::{Lane, Scope};
-use super::syntax::{TABLE_NAME, call, integer, restrict, table_among, time};
+use super::syntax::{call, integer, restrict, table_among, time};
 use crate::ast::{Expr, InterpRange, Select, Streamed};
 use crate::expr::hash_keys;
+use crate::names::TABLE_NAME;
 use crate::{BatchStream, Rows, query};
 
 /// A piece of a result ends at either, and is one write.

@@ -3,9 +3,7 @@
 use tidemill_core::TimeRange;
 
 use crate::ast::{Expr, ExprKind, Literal, Span};
-
-pub const TABLE_NAME: &str = "tbname";
-pub const TIME: &str = "_rowts";
+use crate::names::{TABLE_NAME, TIME_NAMES};
 
 pub fn column_name(expr: &Expr) -> Option<&str> {
     if let ExprKind::Column(column) = &expr.kind { Some(&column.name) } else { None }
@@ -24,7 +22,7 @@ pub fn integer(value: i64) -> Expr {
 }
 
 pub fn time() -> Expr {
-    Expr::column(TIME)
+    Expr::column(TIME_NAMES[0])
 }
 
 pub fn time_within(range: TimeRange) -> Expr {

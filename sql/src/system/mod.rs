@@ -56,7 +56,7 @@ pub fn is_database(name: &str) -> bool {
 }
 
 fn tables() -> impl Iterator<Item = &'static SystemTable> + Clone {
-    [catalog::TABLES, cluster::TABLES, node::TABLES, streams::TABLES, topics::TABLES, users::TABLES]
+    [catalog::TABLES, cluster::TABLES, node::TABLES, streams::TABLES, topics::TABLES, tsmas::TABLES, users::TABLES]
         .into_iter()
         .flatten()
 }

@@ -71,14 +71,6 @@ pub(super) const TABLES: &[SystemTable] = &[
         text("name"), text("comment"), int("aggregate"), text("output_type"), time("create_time"), int("code_len"),
         int("bufsize"), text("func_language"), long_text("func_body"), int("func_version"),
     ]),
-    SystemTable {
-        name: "ins_tsmas",
-        columns: &[
-            text("tsma_name"), text("db_name"), text("table_name"), text("target_db"), text("target_stb"),
-            text("stream_name"), time("create_time"), text("interval"), long_text("create_sql"), long_text("func_list"),
-        ],
-        produce: super::tsmas::tsmas,
-    },
     empty("ins_rsmas", &[
         text("rsma_name"), big("rsma_id"), text("db_name"), text("table_name"), text("table_type"), time("create_time"),
         text("interval"), long_text("func_list"),

@@ -3,9 +3,22 @@
 use tidemill_core::catalog::{Database, Supertable, Tsma};
 
 use super::catalog::batched;
-use super::{NULL, Row, RowStream, Scope, row};
+use super::{NULL, Row, RowStream, Scope, SystemTable, long_text, row, text, time};
+use crate::expr::text::quoted_name;
 
-pub(super) fn tsmas(scope: Scope) -> RowStream {
+#[rustfmt::skip]
+pub(super) const TABLES: &[SystemTable] = &[
+    SystemTable {
+        name: "ins_tsmas",
+        columns: &[
+            text("tsma_name"), text("db_name"), text("table_name"), text("target_db"), text("target_stb"),
+            text("stream_name"), time("create_time"), text("interval"), long_text("create_sql"), long_text("func_list"),
+        ],
+        produce: tsmas,
+    },
+];
+
+fn tsmas(scope: Scope) -> RowStream {
     let mut rows = Vec::new();
     for database in scope.databases() {
         let is_seen = |tsma: &&Tsma| match database.supertables.get(&tsma.table) {
@@ -20,11 +33,11 @@ pub(super) fn tsmas(scope: Scope) -> RowStream {
 
 /// No table or stream stands behind a TSMA, so their columns are NULL.
 fn tsma_row(database: &Database, tsma: &Tsma) -> Row {
-    let (name, interval, owner) = (quoted(&tsma.name), &tsma.interval, quoted(&database.name));
+    let (name, interval, owner) = (quoted_name(&tsma.name), &tsma.interval, quoted_name(&database.name));
     let sql = match &tsma.base {
-        Some(base) => format!("CREATE RECURSIVE TSMA {name} ON {owner}.{} INTERVAL({interval})", quoted(base)),
+        Some(base) => format!("CREATE RECURSIVE TSMA {name} ON {owner}.{} INTERVAL({interval})", quoted_name(base)),
         None => {
-            let (table, calls) = (quoted(&tsma.table), calls(tsma, quoted));
+            let (table, calls) = (quoted_name(&tsma.table), calls(tsma, quoted_name));
             format!("CREATE TSMA {name} ON {owner}.{table} FUNCTION({calls}) INTERVAL({interval})")
         }
     };
@@ -39,8 +52,4 @@ pub(super) fn sma_index_rows(database: &Database, supertable: &Supertable) -> im
 
 fn calls(tsma: &Tsma, spell: fn(&str) -> String) -> String {
     tsma.calls.iter().map(|(function, column)| format!("{function}({})", spell(column))).collect::<Vec<_>>().join(",")
-}
-
-fn quoted(name: &str) -> String {
-    format!("`{}`", name.replace('`', "``"))
 }

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use tidemill_core::catalog::Database;
 use tidemill_core::catalog::topic::{Subject, Topic, TopicDefinition};
 use tidemill_core::schema::{ColumnDef, Role, Schema};
-use tidemill_core::{DataType, Field, Result, bail, limits};
+use tidemill_core::{Field, Result, bail, limits};
 
 use super::{Input, Plan};
 use crate::ast::{self, ExprKind, QueryBody, Source, Statement, TopicSource, TopicStatement};
 use crate::expr::{Binder, Expr, is_scalar_function};
+use crate::names::{TABLE_NAME, TABLE_NAME_TYPE, TIME_NAMES};
 use crate::time::Zone;
 use crate::{Session, parser};
 
@@ -35,22 +36,6 @@ impl OpenTopic {
     }
 }
 
-pub(super) fn zone_text(zone: Zone) -> String {
-    match zone {
-        Zone::Fixed(seconds) => seconds.to_string(),
-        Zone::Named(name) => name,
-        Zone::System => String::new(),
-    }
-}
-
-fn zone_of(text: &str) -> Zone {
-    match text.parse() {
-        Ok(seconds) => Zone::Fixed(seconds),
-        Err(_) if text.is_empty() => Zone::System,
-        Err(_) => Zone::Named(text.to_owned()),
-    }
-}
-
 /// The SELECT, its table and the name by which it knows that table, if it does nothing but filter and project.
 pub(super) fn plain_select(query: &ast::Query) -> Result<(&ast::Select, &ast::TableName, &str)> {
     if let QueryBody::Select(select) = &query.body
@@ -73,7 +58,7 @@ pub(super) fn plan(session: &Session, database: &Database, definition: &TopicDef
         bail!(INTERNAL, "a topic's stored statement is not CREATE TOPIC");
     };
     let mut binder = Binder::new(session, &definition.sql, database.options.precision);
-    binder.calendar.zone = zone_of(&definition.zone);
+    binder.calendar.zone = Zone::from_stored(&definition.zone);
     let (select, table, filter) = match &source {
         TopicSource::Database(_) => return Ok(plan),
         TopicSource::Supertable(name, filter) => (None, name.name.as_str(), filter),
@@ -147,8 +132,8 @@ impl Scope<'_> {
         let (input, data_type) = match (self.schema.column(name), self.schema.tag(name), name) {
             (Some(column), ..) => stored(column),
             (_, Some(tag), _) => (Input::Tag(tag.id, tag.data_type.physical()), tag.data_type),
-            (.., "tbname") => (Input::TableName, DataType::VarChar(limits::TABLE_NAME_BYTES_MAX as u32)),
-            (.., "_rowts" | "_c0") => stored(&self.schema.columns[0]),
+            (.., TABLE_NAME) => (Input::TableName, TABLE_NAME_TYPE),
+            _ if TIME_NAMES.contains(&name) => stored(&self.schema.columns[0]),
             _ => stored(self.schema.find(Role::Column, name)?),
         };
         let position = self.inputs.iter().position(|known| *known == input).unwrap_or_else(|| {

@@ -8,7 +8,7 @@ use super::{GroupRequest, bind};
 use crate::Session;
 use crate::ast::{Name, TopicSource, TopicStatement};
 use crate::names::Relation;
-use crate::time::Calendar;
+use crate::time::Zone;
 
 /// The catalogue holds the text, and every read parses it.
 const STATEMENT_BYTES_MAX: usize = 60 << 10;
@@ -58,7 +58,7 @@ impl Session {
             },
         };
         self.user.rights()?.require_topic_change(&database)?;
-        let zone = bind::zone_text(Calendar::new(database.options.precision, &self.zone).zone);
+        let zone = Zone::from(&self.zone).into_stored().unwrap_or_default();
         let definition = TopicDefinition { sql: sql.to_owned(), zone, subject, cargo, schema };
         bind::plan(self, &database, &definition)?;
         Ok((database.name.clone(), definition))

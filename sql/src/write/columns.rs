@@ -1,29 +1,23 @@
-//! Writes rows that arrive as columns: from a driver, or from the query of an INSERT.
+//! Writes rows that arrive as columns: from a driver, a prepared INSERT, a stream or a query.
 
 use std::borrow::Cow;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use futures_util::TryStreamExt;
 use tidemill_core::catalog::{Database, Supertable};
 use tidemill_core::runtime::yield_if_needed;
 use tidemill_core::schema::ColumnDef;
 use tidemill_core::table::Tags;
-use tidemill_core::{Batch, Column, DataType, Precision, Result, Value, Values, bail, error};
+use tidemill_core::{Batch, Column, DataType, Result, Value, Values, bail, error};
 
-use super::ValueReader;
 use super::cell::{Cell, Given, plain_word};
-use super::insert::{CELLS_PER_SLICE, Destination, names};
+use super::insert::{CELLS_PER_SLICE, Destination};
 use super::layout::Layout;
 use super::values::pack_tags;
 use super::writer::{self, Writer};
-use crate::ast::{InsertTarget, Query};
+use crate::Session;
 use crate::define::describe_child;
 use crate::time::{Calendar, LocalTime};
-use crate::{Outcome, Session, query};
-
-/// How much of a query's result is gathered for one write, and so for one sync of each log.
-const GATHERED_BYTES: usize = 4 << 20;
 
 /// Rows for one or more tables. Every name is exact: no case is folded.
 #[derive(Debug, Clone, Default)]
@@ -32,7 +26,7 @@ pub struct ColumnInsert {
     pub database: Option<String>,
     /// If given, missing tables are created as its children.
     pub supertable: Option<String>,
-    /// The names of the batch's columns. None means all of the table's, in order.
+    /// The names of the batch's columns. Empty means all of the table's, in order.
     pub columns: Vec<String>,
     /// Consecutive runs of the batch's rows. A table may come twice.
     pub tables: Vec<TableRows>,
@@ -49,7 +43,7 @@ pub struct TableRows {
 }
 
 /// Turns the rows of a batch into cells.
-struct RowSource<'a> {
+pub(super) struct RowSource<'a> {
     batch: &'a Batch,
     local: LocalTime,
     cells: Vec<Cell<'a>>,
@@ -73,13 +67,13 @@ fn plain_words<'a>(batch: &'a Batch, layout: &Layout) -> Option<Words<'a>> {
 }
 
 impl<'a> RowSource<'a> {
-    fn new(batch: &'a Batch, database: &Database, session: &Session) -> Self {
+    pub(super) fn new(batch: &'a Batch, database: &Database, session: &Session) -> Self {
         let local = Calendar::new(database.options.precision, &session.zone).local_time();
         Self { batch, local, cells: Vec::new(), next_row: 0, plain: None }
     }
 
     /// Writes the next `count` rows, whose columns are of the given types.
-    async fn write(
+    pub(super) async fn write(
         &mut self,
         count: usize,
         types: &[DataType],
@@ -161,44 +155,6 @@ impl Session {
         };
         writer::write(&session.user, now_nanos, build).await
     }
-
-    /// INSERT ... SELECT. It writes as it reads, so a failure may leave the earlier rows written.
-    pub(crate) async fn insert_query(&self, sql: &str, target: &InsertTarget, query: &Query) -> Result<Outcome> {
-        let mut result = query::select(self, sql, query).await?;
-        let types: Vec<_> = result.fields.iter().map(|field| field.data_type).collect();
-        let (mut rows, mut warnings, mut has_ended) = (0, Vec::new(), false);
-        let precision = self.user_database(target.table.database.as_deref())?.options.precision;
-        // The first write is empty, so that a wrong target is refused before the query does any work.
-        let mut gathered = Batch::empty(types.iter().copied());
-        loop {
-            let now_nanos = self.cluster.now_nanos();
-            let build = async |writer: &mut Writer| {
-                let (targets, mut reader) = (std::slice::from_ref(target), ValueReader::new(self, sql, now_nanos));
-                let destination = self.destinations(sql, targets, writer, &mut reader, &mut warnings).await?.remove(0);
-                let layout = destination
-                    .1
-                    .layout(names(target))
-                    .and_then(|layout| check_width(types.len(), &layout).map(|()| layout));
-                let layout = layout.map_err(|error| target.table.span.locate(sql, error))?;
-                RowSource::new(&gathered, &destination.0, self)
-                    .write(gathered.rows, &types, &destination, &layout, writer)
-                    .await
-            };
-            rows += writer::write(&self.user, now_nanos, build).await?;
-            if has_ended {
-                return Ok(Outcome::Affected { rows, warnings });
-            }
-            gathered = Batch::empty(types.iter().copied());
-            while !has_ended && gathered.size_bytes() < GATHERED_BYTES {
-                match result.batches.try_next().await? {
-                    Some(batch) => gathered.extend_from(&batch, 0..batch.rows),
-                    None => has_ended = true,
-                }
-            }
-            let timestamps = gathered.columns.iter_mut().zip(&types).filter(|(_, own)| **own == DataType::Timestamp);
-            timestamps.for_each(|(column, _)| convert_ticks(column, result.precision, precision));
-        }
-    }
 }
 
 fn children(
@@ -231,7 +187,7 @@ fn native_tags(supertable: &Supertable, values: &[Value], local: &mut LocalTime)
     Ok(pack_tags(tags.iter().zip(&cells.collect::<Result<Vec<_>>>()?)))
 }
 
-fn check_width(given: usize, layout: &Layout) -> Result<()> {
+pub(super) fn check_width(given: usize, layout: &Layout) -> Result<()> {
     if given != layout.fields.len() {
         bail!(
             COLUMN_COUNT,
@@ -258,14 +214,4 @@ fn native_types(batch: &Batch, layout: &Layout) -> Result<Vec<DataType>> {
         })
     });
     types.collect()
-}
-
-/// A time that the finer precision cannot hold saturates, and is then refused as a key.
-fn convert_ticks(column: &mut Column, from: Precision, to: Precision) {
-    let (from, to) = (from.nanos_per_tick(), to.nanos_per_tick());
-    if let (Values::Int(ticks), true) = (&mut column.values, from != to) {
-        for tick in ticks {
-            *tick = if from > to { tick.saturating_mul(from / to) } else { tick.div_euclid(to / from) };
-        }
-    }
 }

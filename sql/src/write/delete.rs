@@ -9,18 +9,18 @@ use tidemill_core::scan::TableSelection;
 use tidemill_core::schema::{Role, Schema};
 use tidemill_core::table::TableMeta;
 use tidemill_core::{
-    Batch, Code, DataType, Error, Precision, Result, TableId, TimeRange, Value, VgroupId, bail, error, limits,
+    Batch, Code, DataType, Error, Precision, Result, TableId, TimeRange, Value, VgroupId, bail, error,
 };
 
 use crate::ast::{self, ExprKind, TableName};
 use crate::expr::{Binder, Expr, TagColumn};
-use crate::names::Relation;
+use crate::names::{Relation, TABLE_NAME, TABLE_NAME_TYPE, TIME_NAMES};
 use crate::{Outcome, Session, listing};
 
 /// A condition reads the key timestamp, the table's name, and from here on its tags.
 const FIRST_TAG: usize = 2;
 const TIMESTAMP: usize = 0;
-const TABLE_NAME: usize = 1;
+const NAME: usize = 1;
 
 struct Deletion<'a> {
     schema: &'a Schema,
@@ -52,7 +52,7 @@ impl Session {
             }
             Relation::Super(_, supertable) => {
                 let tag_of = |position: usize| match position {
-                    TABLE_NAME => Some(TagColumn::TableName),
+                    NAME => Some(TagColumn::TableName),
                     _ => Some(TagColumn::Tag(schema.tags.get(position.checked_sub(FIRST_TAG)?)?.id)),
                 };
                 let condition = deletion.tables.as_ref().and_then(|tables| tables.tag_condition(&tag_of));
@@ -115,8 +115,9 @@ impl<'a> Deletion<'a> {
     fn choose(&self, tables: &[(TableId, TableMeta)]) -> Result<Vec<TableId>> {
         let Some(condition) = &self.tables else { return Ok(tables.iter().map(|(id, _)| *id).collect()) };
         let tags = &self.schema.tags;
-        let mut batch =
-            Batch::empty([DataType::Timestamp, NAME_TYPE].into_iter().chain(tags.iter().map(|tag| tag.data_type)));
+        let mut batch = Batch::empty(
+            [DataType::Timestamp, TABLE_NAME_TYPE].into_iter().chain(tags.iter().map(|tag| tag.data_type)),
+        );
         for (_, meta) in tables {
             let own = [Value::Null, meta.name.as_str().into()];
             batch.push_row(&own.into_iter().chain(tags.iter().map(|tag| meta.tag(tag.id))).collect::<Vec<_>>());
@@ -125,13 +126,11 @@ impl<'a> Deletion<'a> {
     }
 }
 
-const NAME_TYPE: DataType = DataType::VarChar(limits::TABLE_NAME_BYTES_MAX as u32);
-
 fn resolve(schema: &Schema, name: &str) -> Result<Expr> {
     match schema.tags.iter().position(|tag| tag.name == name) {
         Some(position) => Ok(Expr::column(FIRST_TAG + position, schema.tags[position].data_type)),
-        None if name == "tbname" => Ok(Expr::column(TABLE_NAME, NAME_TYPE)),
-        None if [&schema.columns[0].name, "_rowts", "_c0"].contains(&name) => {
+        None if name == TABLE_NAME => Ok(Expr::column(NAME, TABLE_NAME_TYPE)),
+        None if name == schema.columns[0].name || TIME_NAMES.contains(&name) => {
             Ok(Expr::column(TIMESTAMP, DataType::Timestamp))
         }
         None => schema.find(Role::Column, name).and(Err(not_a_range(schema))),

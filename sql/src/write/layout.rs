@@ -6,8 +6,7 @@ use tidemill_core::{ColumnId, DataType, Result, bail, error, limits};
 
 use super::cell::Cell;
 use super::values::pack_tags;
-
-const TABLE_NAME: &str = "tbname";
+use crate::names::TABLE_NAME;
 
 pub(super) struct Layout {
     /// One for each value of a row.

@@ -152,10 +152,11 @@ impl<'a> ValueReader<'a> {
     }
 
     /// The value that SET TAG gives a tag, or a prepared INSERT a column that it does not bind.
-    pub fn tag(&mut self, expr: &ast::Expr, tag: &ColumnDef, database: &Database) -> Result<Value> {
+    pub fn constant(&mut self, expr: &ast::Expr, column: &ColumnDef, database: &Database) -> Result<Value> {
         self.local.precision = database.options.precision;
-        let cell = self.evaluate(expr).and_then(|given| given.into_cell(&tag.name, tag.data_type, &mut self.local));
-        cell.map(|cell| cell.into_value(tag.data_type)).map_err(|error| expr.span.locate(self.sql, error))
+        let cell =
+            self.evaluate(expr).and_then(|given| given.into_cell(&column.name, column.data_type, &mut self.local));
+        cell.map(|cell| cell.into_value(column.data_type)).map_err(|error| expr.span.locate(self.sql, error))
     }
 
     /// The values that a USING clause gives. A tag that it leaves out is NULL.

@@ -37,6 +37,24 @@ fn what_outgrows_the_memory_fails_and_what_streams_does_not() {
     assert_eq!(server.sql_in("big", &top), json!([["999", true]]));
 }
 
+/// Memory was once counted only after each batch, by when its rows had made gigabytes of groups or copies.
+#[test]
+fn overlapping_windows_are_refused_before_they_outgrow_the_memory() {
+    let server = Server::start_with(&["--cores", "1", "--memory", "128MiB"]);
+    server.sql("CREATE DATABASE big KEEP 36500");
+    for (table, step_ms) in [("sparse", 10_000), ("dense", 1)] {
+        server.sql(&format!("CREATE TABLE big.{table} (ts TIMESTAMP, v INT)"));
+        let rows: String = (0..2 * ROWS).map(|row| format!("({}, {row})", START + row * step_ms)).collect();
+        server.sql(&format!("INSERT INTO big.{table} VALUES {rows}"));
+    }
+    for query in ["count(*) FROM sparse", "twa(v) FROM sparse", "percentile(v, 50) FROM dense"] {
+        assert_refused(&server, &format!("SELECT {query} INTERVAL(10s) SLIDING(1a)"), "raise --memory");
+    }
+    let status = std::fs::read_to_string(format!("/proc/{}/status", server.process_id())).unwrap();
+    let peak_kib: u64 = status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap();
+    assert!(peak_kib < 256 << 10, "the server took {peak_kib} KiB");
+}
+
 #[test]
 fn endless_work_is_refused_before_it_starts() {
     let server = crate::database("big", "");
@@ -54,6 +72,9 @@ fn endless_work_is_refused_before_it_starts() {
     );
     assert_refused(&server, "SELECT count(*) FROM t INTERVAL(1d) SLIDING(1a)", "SLIDING must lie between");
     assert_refused(&server, "SELECT count(*) FROM t COUNT_WINDOW(1000000, 1)", "a step from");
+
+    let maxima: Vec<_> = (0..50_000).map(|n| format!("max({n})")).collect();
+    assert_refused(&server, &format!("SELECT greatest({}) FROM t", maxima.join(", ")), "at most 4096 columns");
 
     server.sql_in("big", "CREATE VIEW ring AS SELECT v FROM t");
     server.sql_in("big", "CREATE OR REPLACE VIEW ring AS SELECT v FROM ring");

@@ -92,6 +92,19 @@ fn a_sort_of_many_chunks_is_in_order() {
 }
 
 #[test]
+fn sliding_windows_are_whole_though_one_batch_makes_very_many() {
+    let server = database("db", "VGROUPS 1");
+    server.sql("CREATE TABLE db.t (ts TIMESTAMP, v INT)");
+    server.sql(&format!("INSERT INTO db.t VALUES {}", rows(60, |row| (row * 2500, 7))));
+    // Each row lies in 10,000 windows, and they reach from 9,999 ticks before the first row to the last.
+    for (call, total) in [("sum(v)", 7 * 60 * 10_000), ("twa(v)", 7 * (10_000 + 59 * 2500))] {
+        let windows = format!("SELECT {call} x FROM db.t INTERVAL(10s) SLIDING(1a)");
+        let found = server.sql(&format!("SELECT count(*), CAST(round(sum(x)) AS BIGINT) FROM ({windows})"));
+        assert_eq!(found, json!([[10_000 + 59 * 2500, total]]), "{call}");
+    }
+}
+
+#[test]
 fn thousands_of_partitions_each_stay_in_one_piece() {
     const TABLES: i64 = 5000;
     let server = database("db", "VGROUPS 2");
@@ -156,6 +169,8 @@ fn meaningful_queries_are_answered_and_others_explained() {
         ("SELECT top(level, 1), count(*) FROM s", "gives many rows"),
         ("SELECT last(level) FROM (SELECT level FROM s)", "select a TIMESTAMP column"),
         ("SELECT count(*) FROM t0 FULL JOIN t1 ON t0.ts = t1.ts INTERVAL(1s)", "select a TIMESTAMP column"),
+        ("SELECT last(DISTINCT *) FROM s", "only COUNT takes DISTINCT"),
+        ("SELECT interp(level), interp(level, 1) FROM t0 RANGE(NOW) FILL(PREV)", "where it is the only one"),
         ("SELECT DISTINCT site FROM s ORDER BY level", "only what is selected"),
         ("SELECT min(level), max(level) FROM s INTERVAL(1s) FILL(VALUE, 0)", "2, not 1"),
     ] {

@@ -97,6 +97,7 @@ fn wrong_definitions_are_refused_with_their_cause() {
         ("CREATE VTABLE v (ts TIMESTAMP, x BIGINT FROM diary.entry)", 0x2605, "INT"),
         ("CREATE VTABLE v (ts TIMESTAMP, x INT FROM tanks.litres)", 0x0200, "stores no rows"),
         ("CREATE VIEW v AS SELECT nothing FROM diary", 0x2602, "nothing"),
+        ("CREATE INDEX elsewhere.i ON demo.tanks (site)", 0x0200, "must be in the database of `tanks`"),
         ("ALTER TABLE tank_1 ADD COLUMN v INT", 0x2649, "supertable"),
         ("ALTER TABLE tanks MODIFY COLUMN note VARCHAR(2)", 0x264B, "upwards"),
         ("DROP STABLE diary", 0x0362, "not a supertable"),

@@ -14,6 +14,7 @@ mod time;
 mod time_format;
 
 use std::borrow::Cow;
+use std::ops::RangeInclusive;
 use std::sync::LazyLock;
 
 use ahash::AHashMap;
@@ -203,21 +204,21 @@ fn find(name: &str) -> Result<&'static Scalar> {
 
 /// Finds what is wrong with a call before its arguments are bound.
 pub(super) fn check_call(call: &ast::Call) -> Result<()> {
-    let (scalar, given, name) = (find(&call.name)?, call.args.len(), call.name.to_uppercase());
-    let (least, most) = (scalar.required, scalar.params.len());
-    if call.distinct {
-        bail!(SYNTAX, "{name} is no aggregate and takes no DISTINCT");
-    }
-    if given < least || (given > most && !scalar.repeats) {
-        let wanted = match scalar.repeats {
-            true => format!("at least {least}"),
-            false if least == most => least.to_string(),
-            false => format!("{least} to {most}"),
-        };
-        let plural = if most == 1 { "" } else { "s" };
-        bail!(ARGUMENT_COUNT, "{name} takes {wanted} argument{plural}, not {given}");
-    }
-    Ok(())
+    let scalar = find(&call.name)?;
+    check_argument_count(call, scalar.required..=if scalar.repeats { usize::MAX } else { scalar.params.len() })
+}
+
+/// For a function of any kind. `usize::MAX` is no limit.
+pub fn check_argument_count(call: &ast::Call, allowed: RangeInclusive<usize>) -> Result<()> {
+    let (given, least, most) = (call.args.len(), *allowed.start(), *allowed.end());
+    let (wanted, last) = match most {
+        _ if allowed.contains(&given) => return Ok(()),
+        usize::MAX => (format!("at least {least}"), least),
+        _ if least == most => (least.to_string(), least),
+        _ => (format!("{least} to {most}"), most),
+    };
+    let (name, plural) = (call.name.to_uppercase(), if last == 1 { "" } else { "s" });
+    bail!(ARGUMENT_COUNT, "{name} takes {wanted} argument{plural}, not {given}")
 }
 
 pub(super) fn bind(binder: &Binder, name: &str, given: Vec<Expr>) -> Result<Expr> {

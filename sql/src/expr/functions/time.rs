@@ -117,7 +117,7 @@ fn truncate(call: &Call) -> Result<Column> {
         if unit < day || unit % day != 0 || call.integer_or(2, row, 1) == 0 {
             return floor(ticks);
         }
-        floor(local.to_local(ticks)).map(|midnight| local.from_local(midnight))
+        floor(local.wall_ticks(ticks)).map(|midnight| local.utc_ticks(midnight))
     })
 }
 

@@ -6,13 +6,14 @@
 use tidemill_core::scan::Latest;
 use tidemill_core::{DataType, Result, bail};
 
+use super::fill::Filler;
 use super::finish::{Clauses, Shaped};
 use super::input::Input;
 use super::join::DrivingRows;
 use super::relation::Rows;
 use super::select::Select;
 use super::terms::Term;
-use super::window::{BoundWindow, Filler};
+use super::window::BoundWindow;
 use super::{Columns, Direction, Timeline, rewrite, tsma};
 use crate::ast::FillMode;
 use crate::expr::Expr;

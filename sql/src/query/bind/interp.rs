@@ -4,11 +4,12 @@ use std::rc::Rc;
 
 use tidemill_core::{DataType, Result, TimeRange, bail};
 
+use super::fill::constants;
 use super::finish::{Clauses, Shaped};
 use super::input::Input;
 use super::select::Select;
 use super::terms::Term;
-use super::window::{constants, fixed_length, length};
+use super::window::{fixed_length, length};
 use super::{Columns, Direction, Timeline, is_not_null, rewrite};
 use crate::ast::{FillMode, InterpRange};
 use crate::expr::Expr;
@@ -85,7 +86,8 @@ pub fn plan(mut select: Select<'_>, clauses: &mut Clauses<'_>) -> Result<Shaped>
         })?;
     }
     if let Some(argument) = required.pop() {
-        if values.iter().any(|(other, _)| *other != argument) {
+        let is_other = |term: &Term| matches!(term, Term::Interp { argument: other, ignores_nulls } if !ignores_nulls || *other != argument);
+        if select.terms.iter().any(is_other) {
             bail!(
                 FUNCTION_MIX,
                 "INTERP can pass over NULLs only where it is the only one; use a query for each column"

@@ -3,6 +3,7 @@
 //! A SELECT's expressions are first bound over its relation's columns, with aggregates and the like as further
 //! columns, its terms. Each kind of query then computes the terms, and rewrites the expressions over what it gives.
 
+mod fill;
 mod finish;
 mod group;
 mod input;

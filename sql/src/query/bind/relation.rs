@@ -13,14 +13,11 @@ use super::join::JoinedRelations;
 use super::{Context, Direction, Planned, Timeline};
 use crate::access::{Reading, User};
 use crate::expr::Expr;
-use crate::names::{self, suggestion};
+use crate::names::{self, TABLE_NAME, TABLE_NAME_TYPE, TIME_NAMES, suggestion};
 use crate::query::plan::{Location, Plan, Remote, Source, Tables};
 use crate::query::scan::{Scan, ScanField, TIME_FIELD};
 use crate::{ast, parser};
 
-pub const TABLE_NAME: &str = "tbname";
-/// The names by which any table's key timestamp goes.
-const TIME_NAMES: [&str; 2] = ["_rowts", "_c0"];
 /// So that `ts >= now - 1d` reads a level that keeps one day, whoever's clock gave `now`.
 const LEVEL_SLACK_NANOS: i64 = 60 * 1_000_000_000;
 
@@ -171,8 +168,7 @@ impl Relation {
             .tags
             .iter()
             .map(|tag| (ScanField::Tag(tag.id, tag.data_type.physical()), tag.name.as_str(), tag.data_type, Role::Tag));
-        let name_type = DataType::VarChar(tidemill_core::limits::TABLE_NAME_BYTES_MAX as u32);
-        let fields = data.chain(tags).chain([(ScanField::TableName, TABLE_NAME, name_type, Role::TableName)]);
+        let fields = data.chain(tags).chain([(ScanField::TableName, TABLE_NAME, TABLE_NAME_TYPE, Role::TableName)]);
 
         let (is_super, table) = (matches!(selection, TableSelection::Children(..)), Some(Rc::from(alias)));
         let column = |(_, name, data_type, role): (_, &str, _, _)| {

@@ -67,7 +67,6 @@ pub fn plan(context: Context<'_>, query: &ast::Query, ast: &ast::Select, mut rel
         items.extend(having.take().map(|expr| Item { name: String::new(), expr }));
     }
     let order = query.order_by.iter().map(|key| terms.sort_key(&key.expr, &items)).collect::<Result<_>>()?;
-    check_width(terms.list.len())?;
     if query.slimit.is_some() && keys.0.is_empty() {
         bail!(INVALID_OPERATION, "SLIMIT counts groups, so it needs PARTITION BY or GROUP BY; LIMIT counts rows");
     }

@@ -3,6 +3,7 @@
 use tidemill_core::{DataType, Error, Result, TimeRange, Value, bail, error};
 
 use super::relation::{Relation, Role};
+use super::select::check_width;
 use crate::ast::{self, ExprKind};
 use crate::expr::{self, Binder, Expr};
 use crate::names::suggestion;
@@ -156,9 +157,9 @@ impl<'a> Terms<'a> {
             };
             for Item { name, expr } in arguments {
                 let (term, data_type) = self.apply(entry, expr, &[])?;
-                items.push(Item { name: format!("{}({name})", call.name), expr: self.add(term, data_type) });
+                items.push(Item { name: format!("{}({name})", call.name), expr: self.add(term, data_type)? });
             }
-            super::select::check_width(items.len())?;
+            check_width(items.len())?;
         }
         Ok(items)
     }
@@ -175,12 +176,14 @@ impl<'a> Terms<'a> {
         self.row_expr(expr, "another one's argument")
     }
 
-    fn add(&mut self, term: Term, data_type: DataType) -> Expr {
+    /// The search is linear, so the limit is checked here rather than once all are known.
+    fn add(&mut self, term: Term, data_type: DataType) -> Result<Expr> {
         let position = self.list.iter().position(|known| *known == term).unwrap_or_else(|| {
             self.list.push(term);
             self.list.len() - 1
         });
-        Expr::column(self.relation.columns.len() + position, data_type)
+        check_width(self.list.len())?;
+        Ok(Expr::column(self.relation.columns.len() + position, data_type))
     }
 
     fn copy(&mut self, item: &Item) -> Result<Expr> {
@@ -234,7 +237,7 @@ impl<'a> Terms<'a> {
             (ExprKind::Call(call), Place::Result(_)) => match (call.name.as_str(), call.args.as_slice()) {
                 ("cols", [selector, value]) => self.cols(selector, value).map(Some),
                 ("cols", _) => bail!(ARGUMENT_COUNT, "COLS takes a selection function and what to give of its row"),
-                _ => self.call(call).map(|(term, data_type)| Some(self.add(term, data_type))),
+                _ => self.call(call).and_then(|(term, data_type)| self.add(term, data_type)).map(Some),
             },
             _ => Ok(None),
         }
@@ -246,7 +249,7 @@ impl<'a> Terms<'a> {
             && name.table.is_none()
             && let Some((term, data_type)) = self.pseudo_column(&name.name)
         {
-            return Ok(self.add(term, data_type));
+            return self.add(term, data_type);
         }
         // An aggregate's alias hides a column of that name, which could not stand beside it anyway.
         let item = self.item_named_by(node, items).ok().flatten();
@@ -311,7 +314,7 @@ impl<'a> Terms<'a> {
             {
                 let value = self.argument(if let ExprKind::Aliased(value, _) = &value.kind { value } else { value })?;
                 let data_type = value.data_type;
-                Ok(self.add(Term::Aggregate { function, argument, value: Some(value) }, data_type))
+                self.add(Term::Aggregate { function, argument, value: Some(value) }, data_type)
             }
             _ => bail!(ARGUMENT_TYPE, "COLS starts with a function that selects one row, such as MAX or LAST"),
         }
@@ -319,21 +322,8 @@ impl<'a> Terms<'a> {
 
     fn call(&mut self, call: &ast::Call) -> Result<(Term, DataType)> {
         let entry = function::lookup(&call.name);
-        let (arity, name) = (entry.map_or(1..=2, |entry| entry.arity.clone()), call.name.to_uppercase());
-        if !arity.contains(&call.args.len()) {
-            let (least, most) = arity.into_inner();
-            let wanted = if least == most { least.to_string() } else { format!("{least} to {most}") };
-            bail!(
-                ARGUMENT_COUNT,
-                "{name} takes {wanted} argument{}, not {}",
-                if most > 1 { "s" } else { "" },
-                call.args.len()
-            );
-        }
+        expr::check_argument_count(call, entry.map_or(1..=2, |entry| entry.arity.clone()))?;
         let (first, is_count) = (&call.args[0], call.name == "count");
-        if call.distinct && !is_count {
-            bail!(SYNTAX, "only COUNT takes DISTINCT; give {name} a subquery with SELECT DISTINCT");
-        }
         let count = |function, argument: Option<Expr>, value| {
             Ok((Term::Aggregate { function, argument, value }, DataType::BigInt))
         };

@@ -8,8 +8,10 @@ mod cutoff;
 mod cutter;
 mod fill;
 mod gather;
+mod interp;
 mod join;
 mod read;
+mod resample;
 mod scanner;
 mod sort;
 mod streaming;
@@ -107,7 +109,7 @@ fn apply(stage: Stage, input: BatchStream, pool: &MemoryPool) -> BatchStream {
         Stage::Aggregate(aggregation) => aggregate::aggregate(input, *aggregation, pool),
         Stage::Series(calls) => streaming::series(input, calls),
         Stage::Fill(spec) => fill::fill(input, *spec, pool),
-        Stage::Thin { instants, table } => fill::thin(input, instants, table),
-        Stage::Interp(spec) => fill::interp(input, *spec, pool),
+        Stage::Thin { instants, table } => interp::thin(input, instants, table),
+        Stage::Interp(spec) => interp::interp(input, *spec, pool),
     }
 }

@@ -112,9 +112,14 @@ pub trait Fold {
 
     fn update(&self, state: &mut Self::State, input: &Batch, rows: Range<usize>) -> Result<()>;
 
-    fn write(&self, state: Self::State, out: &mut Vec<u8>);
+    /// Not for functions that [`super::Aggregate::needs_order`].
+    fn write(&self, _state: Self::State, _out: &mut Vec<u8>) {
+        unreachable!("this function is not mergeable")
+    }
 
-    fn merge(&self, state: &mut Self::State, written: Numbers<'_>) -> Result<()>;
+    fn merge(&self, _state: &mut Self::State, _written: Numbers<'_>) -> Result<()> {
+        unreachable!("this function is not mergeable")
+    }
 
     fn finish(&self, state: Self::State, out: &mut Column);
 

@@ -200,16 +200,6 @@ impl Fold for LeastSquares {
         Ok(())
     }
 
-    fn write(&self, state: [f64; 3], out: &mut Vec<u8>) {
-        put_floats(out, state);
-    }
-
-    fn merge(&self, state: &mut [f64; 3], mut written: Numbers<'_>) -> Result<()> {
-        let ([count, sum, weighted], later) = (*state, written.floats::<3>());
-        *state = [count + later[0], sum + later[1], weighted + later[2] + count * later[1]];
-        Ok(())
-    }
-
     fn finish(&self, [count, sum, weighted]: [f64; 3], out: &mut Column) {
         let middle = (count - 1.0) / 2.0;
         let slope = (weighted - middle * sum) / (count * (count * count - 1.0) / 12.0) / self.step;
@@ -244,14 +234,6 @@ impl Fold for Concatenation {
     fn update(&self, state: &mut Self::State, input: &Batch, rows: Range<usize>) -> Result<()> {
         let column = &input.columns[self.argument];
         rows.filter(|&row| column.is_valid(row)).try_for_each(|row| self.append(state, strings(column).get(row)))
-    }
-
-    fn write(&self, state: Self::State, out: &mut Vec<u8>) {
-        state.inspect(|joined| tidemill_core::varint::put_bytes(out, joined));
-    }
-
-    fn merge(&self, state: &mut Self::State, mut written: Numbers<'_>) -> Result<()> {
-        written.0.bytes().map_or(Ok(()), |text| self.append(state, text))
     }
 
     fn finish(&self, state: Self::State, out: &mut Column) {

@@ -9,16 +9,14 @@ use tidemill_core::catalog::{Database, Supertable};
 use tidemill_core::memory::Reservation;
 use tidemill_core::runtime::yield_if_needed;
 use tidemill_core::schema::{ColumnDef, Role};
-use tidemill_core::{Batch, Code, Column, DataType, Error, Field, Precision, Result, Value, bail, error, limits};
+use tidemill_core::{Batch, Code, Column, DataType, Error, Field, Precision, Result, Value, bail, error};
 
 use super::layout::Layout;
 use super::{ColumnInsert, Conformer, TableRows, ValueReader};
 use crate::Session;
 use crate::ast::{Expr, Span, TableName};
-use crate::names::{Relation, Table};
+use crate::names::{Relation, TABLE_NAME, TABLE_NAME_TYPE, Table};
 use crate::parser::template::{InsertTemplate, List};
-
-const TABLE_NAME: &str = "tbname";
 
 pub struct PreparedInsert {
     sql: String,
@@ -174,7 +172,7 @@ impl PreparedInsert {
                 };
                 slots.push((
                     placeholder,
-                    value.as_ref().map(|expr| reader.tag(expr, definition, &database)).transpose()?,
+                    value.as_ref().map(|expr| reader.constant(expr, definition, &database)).transpose()?,
                 ));
             }
             Ok::<_, Error>(())
@@ -304,7 +302,7 @@ fn size_bytes(value: &Value) -> usize {
 }
 
 fn table_name_placeholder() -> Placeholder {
-    Placeholder { role: None, field: Field::new(TABLE_NAME, DataType::VarChar(limits::TABLE_NAME_BYTES_MAX as u32)) }
+    Placeholder { role: None, field: Field::new(TABLE_NAME, TABLE_NAME_TYPE) }
 }
 
 fn no_table_name() -> Error {
