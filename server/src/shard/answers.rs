@@ -3,14 +3,16 @@
 use std::rc::Rc;
 
 use ahash::AHashMap;
+use tidemill_core::frame::Frame;
 use tidemill_core::runtime::{Queue, spawn};
 use tidemill_core::table::TableMeta;
 use tidemill_core::{Result, VgroupId, bail};
 use tidemill_sql::Maintenance;
 
 use super::Shard;
+use crate::mailbox::Letter;
 use crate::replica::Setback;
-use crate::request::{OfCore, OfLeader, OfReplica, Reply, Request};
+use crate::request::{Edition, OfCore, OfLeader, OfNode, OfReplica, Reply, Request};
 
 impl Shard {
     pub(super) async fn answer(self: &Rc<Self>, request: Request) -> Result<Reply, Setback> {
@@ -90,5 +92,40 @@ impl Shard {
                 Ok(spawn(queue, maintain).await.map(|()| Reply::Done)?)
             }
         }
+    }
+
+    async fn answer_as_node(self: &Rc<Self>, request: OfNode) -> Result<Reply> {
+        match request {
+            OfNode::CatchUp(edition) => self.catch_up(edition).await?,
+            OfNode::FetchCatalog(after) => return Ok(Reply::Catalog(self.update_after(after))),
+            OfNode::Refresh => self.refresh().await,
+            OfNode::Prepare(placements) => self.prepare(&placements).await?,
+            OfNode::Fork(fork) => self.fork(fork).await?,
+            OfNode::Gossip => {
+                let edition = Edition { source: self.dnode(), version: self.catalog().version };
+                return Ok(Reply::Gossip(edition, self.common.doorkeeper.book.cards()));
+            }
+            OfNode::Describe => return Ok(Reply::Description(self.describe().into())),
+            OfNode::QnodeLoad => return Ok(Reply::QnodeLoad(self.qnode_load())),
+            OfNode::Variables => return Ok(Reply::Variables(self.common.info.variables.clone())),
+            OfNode::Cores(request) => return self.ask_cores(request).await,
+        }
+        Ok(Reply::Done)
+    }
+
+    pub(super) async fn ask_cores(&self, request: OfCore) -> Result<Reply> {
+        let letter = |reply_to| Letter::Call(Frame::new(&Request::Core(request)), reply_to);
+        Ok(self.mailboxes.ask_all(letter).await?.into_iter().fold(Reply::Done, merge))
+    }
+}
+
+/// Joins the answers of two cores.
+fn merge(all: Reply, one: Reply) -> Reply {
+    match (all, one) {
+        (Reply::Queries(all), Reply::Queries(more)) => Reply::Queries([all, more].concat()),
+        (Reply::Demands(all), Reply::Demands(more)) => Reply::Demands([all, more].concat()),
+        (Reply::Lingering(all), Reply::Lingering(more)) => Reply::Lingering([all, more].concat()),
+        (Reply::Killed(true), _) => Reply::Killed(true),
+        (_, one) => one,
     }
 }

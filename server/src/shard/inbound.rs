@@ -13,7 +13,7 @@ use tidemill_core::runtime::{Queue, Signal, Socket, spawn};
 use tidemill_core::{Code, Result, VgroupId, bail};
 
 use super::Shard;
-use super::fragment::Results;
+use super::results::Results;
 use super::router::PATIENCE;
 use crate::mailbox::{Delivery, Letter};
 use crate::peer::{Admission, Greeting, Item, Outbox, Visitor, converse};

@@ -1,17 +1,31 @@
 //! One core of the node: its replicas, its connections, its links and its copy of the catalogue.
+//!
+//! | Files | Job |
+//! |---|---|
+//! | `acceptor`, `inbound`, `postman` | What comes in: from clients, from other nodes, and from other cores |
+//! | `cluster`, `router`, `heirs` | The asking side: what SQL and writers call, and its way to a group's leader |
+//! | `answers`, `replicas` | The answering side, and the replicas that it answers from |
+//! | `fragment`, `qnodes`, `results`, `queried` | The parts of a query, and the way of their batches |
+//! | `topics`, `changes`, `images` | Reading a vnode for consumers, streams and backups |
+//! | `steward`, `folders`, `load`, `sweeper` | What the first core does for the whole node |
+//! | `streams`, `gauges` | Each core's own chores |
 
+mod acceptor;
 mod answers;
 mod changes;
 mod cluster;
-mod connections;
+mod folders;
 mod fragment;
 mod gauges;
 mod heirs;
 mod images;
 mod inbound;
 mod load;
+mod postman;
 mod qnodes;
+mod queried;
 mod replicas;
+mod results;
 mod router;
 mod steward;
 mod streams;
@@ -23,12 +37,13 @@ use std::net::TcpListener;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use acceptor::Acceptor;
 use cluster::ShardCluster;
-use connections::Connections;
 use flume::{Receiver, Sender};
 use futures_util::FutureExt;
 use images::Images;
 pub use images::{ImageReply, ImageRequest, OpenImage};
+use postman::Postman;
 use qnodes::Qnodes;
 pub use qnodes::{QnodeLoad, Seat};
 use replicas::Replicas;
@@ -37,7 +52,7 @@ use router::Routes;
 use steward::Steward;
 pub use steward::{LEASE_MS, Lease};
 use tidemill_core::catalog::Catalog;
-use tidemill_core::runtime::{Clock, Disk, Queue, Task, spawn};
+use tidemill_core::runtime::{Clock, Disk, Queue, spawn};
 use tidemill_core::{DnodeId, Result, VgroupId};
 use tidemill_sql::NodeInfo;
 use tidemill_storage::{Identity, Resources};
@@ -47,12 +62,12 @@ use crate::config::Config;
 use crate::front::{Front, FrontSettings, Protocol};
 use crate::ingest::LineIngest;
 use crate::join::Membership;
-use crate::mailbox::{Letter, Mailboxes, Order, ReplyTo};
+use crate::mailbox::{Letter, Mailboxes};
 use crate::metrics::{Meters, NodeMeters};
 use crate::mnode::Policy;
 use crate::peer::{Doorkeeper, Peers};
-use crate::replica::{Setback, Site};
-use crate::request::{OfCore, Reply, Request};
+use crate::replica::Site;
+use crate::request::Reply;
 
 /// The core that hosts the mnode, and whose steward speaks for the node.
 pub const FIRST_CORE: usize = 0;
@@ -121,14 +136,6 @@ pub struct Shard {
     complained_ms: Cell<i64>,
 }
 
-/// Takes a core's letters out of its mailbox.
-struct Postman {
-    shard: Rc<Shard>,
-    connections: Rc<Connections>,
-    /// Those that start once the node has recovered.
-    chores: Rc<RefCell<Vec<Task<()>>>>,
-}
-
 /// A shard that has yet to run.
 pub struct Core {
     postman: Postman,
@@ -180,21 +187,21 @@ impl Core {
             budget.requests,
             (peer_door, shard.clone()),
         );
-        let connections = Rc::new(Connections::new(shard.clone(), front, listeners));
-        Self { postman: Postman { shard, connections, chores: Rc::default() }, inbox, recovered }
+        let acceptor = Acceptor::new(shard.clone(), front, listeners);
+        Self { postman: Postman::new(shard, acceptor), inbox, recovered }
     }
 
     pub fn front(&self) -> Rc<Front> {
-        self.postman.connections.front().clone()
+        self.postman.acceptor.front().clone()
     }
 
-    /// A core's main task. It ends at [`Order::Stop`].
+    /// A core's main task. It ends at [`Order::Stop`](crate::mailbox::Order::Stop).
     pub async fn run(self) {
         let Self { postman, inbox, recovered } = self;
         let shard = postman.shard.clone();
         let recovery = recovered.map(|recovered| {
             let shard = shard.clone();
-            spawn(Queue::Commit, async move { drop(recovered.send(shard.recover(shard.common.is_new_member).await)) })
+            spawn(Queue::Commit, async move { drop(recovered.send(shard.recover().await)) })
         });
         let stopped_by = spawn(Queue::Commit, postman.run(inbox)).await;
 
@@ -241,95 +248,4 @@ impl Shard {
             tracing::warn!("{warning}");
         }
     }
-
-    fn start_chores(self: &Rc<Self>) -> Vec<Task<()>> {
-        let (replicas, shard) = (&self.replicas, self.clone());
-        let mut chores = vec![
-            spawn(Queue::Commit, replicas.clone().run_ticks(move || shard.is_catalog_current())),
-            spawn(Queue::Commit, replicas.clone().run_reopenings()),
-            spawn(Queue::Commit, replicas.clone().run_room_checks()),
-            spawn(Queue::Flush, self.clone().run_gauges()),
-            spawn(Queue::Compaction, replicas.clone().run_scrubs()),
-        ];
-        chores.extend((self.core == FIRST_CORE).then(|| spawn(Queue::Commit, self.clone().run_steward())));
-        chores.extend((self.core == FIRST_CORE).then(|| spawn(Queue::Compaction, self.clone().run_sweeps())));
-        chores
-    }
-}
-
-impl Postman {
-    /// Never waits for anything but the next letter. Returns whoever gave the order to stop.
-    async fn run(self, inbox: Receiver<Letter>) -> Option<ReplyTo> {
-        let shard = &self.shard;
-        loop {
-            match inbox.recv_async().await.ok()? {
-                Letter::Mutate(vgroup, frame, attempt, reply_to) => match shard.replicas.vnode(vgroup) {
-                    Ok(vnode) => {
-                        vnode.group().submit(frame, attempt, |outcome| reply_to.send(outcome.map(Reply::Applied)))
-                    }
-                    Err(setback) => reply_to.send(Err(setback)),
-                },
-                Letter::Query(vgroup, fragment, reader, batches_to) => {
-                    shard.start_fragment(vgroup, fragment, reader, batches_to, true)
-                }
-                Letter::Task(task, seat, batches_to) => shard.start_task(task, seat, batches_to),
-                Letter::Packets(packets) => {
-                    packets.into_iter().for_each(|(packet, payloads)| shard.replicas.receive(packet, payloads))
-                }
-                Letter::Parcel(parcel, piece, reply_to) => {
-                    let group = shard.replicas.group(parcel.group);
-                    let store = async move { Ok(group?.receive_parcel(*parcel, &piece).await.map(|()| Reply::Done)?) };
-                    reply_later(Queue::Flush, reply_to, store);
-                }
-                Letter::Connection(protocol, accepted) => self.connections.serve(protocol, accepted),
-                Letter::Call(request, reply_to) => self.answer(request.to_message(), reply_to),
-                Letter::Order(Order::Stop, reply_to) => {
-                    // Letters that are still queued are dropped, so that their senders hear of the stop.
-                    inbox.drain().for_each(drop);
-                    self.chores.take();
-                    return Some(reply_to);
-                }
-                Letter::Order(order, reply_to) => self.obey(order, reply_to),
-            }
-        }
-    }
-
-    fn answer(&self, request: Request, reply_to: ReplyTo) {
-        let (shard, front) = (self.shard.clone(), self.connections.front());
-        match request {
-            Request::Core(OfCore::RunningQueries) => reply_to.send(Ok(Reply::Queries(front.running_queries()))),
-            Request::Core(OfCore::KillQuery(id)) => reply_to.send(Ok(Reply::Killed(front.kill_query(id)))),
-            request => reply_later(Queue::Commit, reply_to, async move { shard.answer(request).await }),
-        }
-    }
-
-    fn obey(&self, order: Order, reply_to: ReplyTo) {
-        let (shard, connections, chores) = (self.shard.clone(), self.connections.clone(), self.chores.clone());
-        reply_later(Queue::Commit, reply_to, async move {
-            match order {
-                Order::Open(catalog) => shard.replicas.open_missing(catalog).await?,
-                Order::Adopt(catalog) => {
-                    shard.catalog.replace(catalog.clone());
-                    shard.routes.forget_hosts();
-                    shard.replicas.adopt(&catalog).await;
-                }
-                Order::Start => {
-                    chores.replace(shard.start_chores());
-                    chores
-                        .borrow_mut()
-                        .push(spawn(Queue::Query, shard.run_streams(connections.front().logins.clone())));
-                }
-                Order::CreateDemo => crate::demo::create(connections.front().root_session()?).await?,
-                Order::Listen => connections.listen()?,
-                Order::HandOver => shard.replicas.hand_over_all().await,
-                Order::Drain | Order::Stop => connections.drain().await,
-            }
-            Ok(Reply::Done)
-        });
-    }
-}
-
-/// The work runs to its end even if the caller stops waiting.
-fn reply_later(queue: Queue, reply_to: ReplyTo, work: impl Future<Output = Result<Reply, Setback>> + 'static) {
-    spawn(queue, async move { reply_to.send(work.await) }).detach();
 }

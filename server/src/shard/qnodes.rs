@@ -5,23 +5,20 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::panic::AssertUnwindSafe;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures_lite::future;
-use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 use rkyv::{Archive, Deserialize, Serialize};
 use tidemill_core::frame::Frame;
 use tidemill_core::runtime::{Queue, spawn, timeout};
-use tidemill_core::{Batch, DnodeId, Result, bail, error};
+use tidemill_core::{Batch, DnodeId, Error, Result, error};
 use tidemill_sql::{BatchStream, Cluster, Task};
 
-use super::fragment::{BATCHES_AHEAD, Results, frame_of};
+use super::results::{Results, deliver, spawn_producer};
 use super::{Shard, ShardCluster};
-use crate::mailbox::{BatchesTo, Delivery, Letter, Mailboxes, stopped};
+use crate::mailbox::{BatchesTo, Delivery, Letter, Mailboxes};
 use crate::metrics;
 use crate::peer::{Item, Lane};
 use crate::replica::Setback;
@@ -92,7 +89,9 @@ impl Shard {
         for dnode in self.qnodes_by_load() {
             self.note_qnode(dnode, |standing| standing.load.tasks += 1);
             match self.first_of_task(dnode, &task).await {
-                Ok((results, first)) => return Ok(Some((dnode, rest_of_task(dnode, results, first)))),
+                Ok((results, first)) => {
+                    return Ok(Some((dnode, results.into_stream(first, move |it| lost(dnode, it)))));
+                }
                 Err(Setback::Failed(cause)) => return Err(cause),
                 Err(_) => self.note_qnode(dnode, |standing| standing.is_away = true),
             }
@@ -147,7 +146,7 @@ impl Shard {
         if !matches!(timeout(self.clock(), ANSWER_PATIENCE, results.next()).await, Some(Delivery::Started)) {
             return Err(Setback::declined(error!(UNAVAILABLE, "the qnode does not begin")));
         }
-        let first = batch_of(results.next().await)?;
+        let first = results.next_batch().await?;
         Ok((results, first))
     }
 
@@ -159,60 +158,32 @@ impl Shard {
 
     /// Starts a task on some core of this node.
     pub(super) async fn task_here(&self, task: Arc<Frame<Task>>) -> Result<Results, Setback> {
-        let ((deliveries, delivered), (interested, interest)) = (flume::bounded(BATCHES_AHEAD), flume::bounded(0));
-        let seat = Seat::on_idlest_core(&self.mailboxes);
-        let (core, letter) = (seat.core, Letter::Task(task, seat, BatchesTo { deliveries, interest }));
-        self.mailboxes.post(core, letter).await.map_err(Setback::declined)?;
-        Ok(Results::Local { delivered, _interest: interested })
+        let ((batches_to, results), seat) = (Results::local(), Seat::on_idlest_core(&self.mailboxes));
+        self.mailboxes.post(seat.core, Letter::Task(task, seat, batches_to)).await.map_err(Setback::declined)?;
+        Ok(results)
     }
 
     /// The qnode's end. Cancelling it cancels its fragments.
     pub(super) fn start_task(self: &Rc<Self>, task: Arc<Frame<Task>>, seat: Seat, batches_to: BatchesTo) {
-        let (shard, BatchesTo { deliveries, interest }) = (self.clone(), batches_to);
-        let run = async move {
+        let shard = self.clone();
+        spawn_producer(batches_to, async move |deliveries| {
             let _seat = seat;
-            let produce = async {
-                let (cluster, task): (Rc<dyn Cluster>, Task) =
-                    (Rc::new(ShardCluster(shard.clone())), task.to_message());
-                cluster.refresh_catalog().await;
-                // This node's catalogue may be behind the coordinator's.
-                task.vgroups().try_for_each(|vgroup| shard.hosts(vgroup).map(drop)).map_err(Setback::declined)?;
-                deliveries.send_async(Delivery::Started).await.map_err(|_| stopped())?;
-                let mut batches = tidemill_sql::execute_task(task, &cluster);
-                while let Some(batch) = batches.try_next().await? {
-                    deliveries.send_async(Delivery::Frame(frame_of(&batch))).await.map_err(|_| stopped())?;
-                }
-                Ok(())
-            };
-            let outcome = AssertUnwindSafe(produce).catch_unwind().await;
-            let outcome =
-                outcome.unwrap_or_else(|_| bail!(INTERNAL, "the query hit a bug; the qnode's log says where"));
-            deliveries.send_async(Delivery::End(outcome)).await.ok();
-        };
-        spawn(Queue::Query, future::or(async move { interest.recv_async().await.unwrap_or(()) }, run)).detach();
+            let (cluster, task): (Rc<dyn Cluster>, Task) = (Rc::new(ShardCluster(shard.clone())), task.to_message());
+            cluster.refresh_catalog().await;
+            // This node's catalogue may be behind the coordinator's.
+            task.vgroups().try_for_each(|vgroup| shard.hosts(vgroup).map(drop)).map_err(Setback::declined)?;
+            Ok(deliver(tidemill_sql::execute_task(task, &cluster), deliveries, true).await?)
+        });
     }
 }
 
-fn batch_of(delivery: Delivery) -> Result<Option<Batch>, Setback> {
-    let batch = match delivery {
-        Delivery::End(outcome) => return outcome.map(|()| None),
-        Delivery::Frame(frame) => Some(frame.to_message()).filter(Batch::is_well_formed),
-        Delivery::Started | Delivery::Batch(_) => None,
-    };
-    batch.map(Some).ok_or_else(|| error!(BAD_MESSAGE, "a qnode sent a malformed batch").into())
-}
-
-fn rest_of_task(dnode: DnodeId, results: Results, first: Option<Batch>) -> BatchStream {
-    let lost = move |setback: Setback| match setback {
+/// The error of a task that has given a batch, and so cannot go to another node.
+fn lost(dnode: DnodeId, setback: Setback) -> Error {
+    match setback {
         Setback::Failed(cause) => cause,
         other => {
             let cause = other.into_error();
             error!(UNAVAILABLE, "the qnode on dnode {dnode} could not finish the query: {cause}; retry")
         }
-    };
-    let rest = stream::try_unfold(first.is_some().then_some(results), move |results| async move {
-        let Some(results) = results else { return Ok(None) };
-        Ok(batch_of(results.next().await).map_err(lost)?.map(|batch| (batch, Some(results))))
-    });
-    stream::iter(first.map(Ok)).chain(rest).boxed_local()
+    }
 }

@@ -11,19 +11,17 @@ use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use tidemill_core::catalog::{Catalog, Placement, Record};
-use tidemill_core::frame::Frame;
+use tidemill_core::catalog::{Catalog, Record};
 use tidemill_core::runtime::{Queue, Turn, spawn, timeout};
 use tidemill_core::{DnodeId, Result, VgroupId, bail, error};
 use tidemill_sql::DnodeStatus;
-use tidemill_storage::log::Members;
-use tidemill_storage::{Store, catalog_files, spare};
+use tidemill_storage::{catalog_files, spare};
 
 use super::Shard;
 use super::load::LoadMeter;
-use crate::mailbox::{Letter, Order};
+use crate::mailbox::Order;
 use crate::replica::Setback;
-use crate::request::{CatalogUpdate, Edition, Fork, OfCore, OfMnode, OfNode, OfReplica, Reply, Request};
+use crate::request::{CatalogUpdate, Edition, OfCore, OfMnode, OfNode, Reply, Request};
 
 const REPORT_PERIOD: Duration = Duration::from_millis(500);
 const REPORT_PATIENCE: Duration = Duration::from_secs(1);
@@ -44,7 +42,7 @@ pub struct Lease {
 #[derive(Default)]
 pub(super) struct Steward {
     /// For adopting a catalogue, and for all else that makes or removes vnodes' folders.
-    turn: Turn,
+    pub turn: Turn,
     refresh_turn: Turn,
     /// The catalogue whose copy is on the disk.
     stored: RefCell<Option<Arc<Catalog>>>,
@@ -52,7 +50,7 @@ pub(super) struct Steward {
     is_cut_off: Cell<bool>,
     first_unanswered_ms: OnceCell<i64>,
     /// Whether the folder of a replica that has left may still be there.
-    has_strays: Cell<bool>,
+    pub has_strays: Cell<bool>,
     meter: LoadMeter,
 }
 
@@ -71,7 +69,7 @@ impl Shard {
     }
 
     /// Returns once every core has the catalogue and has recovered its replicas.
-    pub(super) async fn recover(self: &Rc<Self>, is_new_member: bool) -> Result<()> {
+    pub(super) async fn recover(self: &Rc<Self>) -> Result<()> {
         let copy = catalog_files::read_copy(&*self.resources.disk, &self.resources.settings).await?;
         self.steward.stored.replace(copy.clone());
         let mut catalog = copy.unwrap_or_default();
@@ -83,7 +81,7 @@ impl Shard {
             }
         }
         self.adopt(catalog).await?;
-        if is_new_member {
+        if self.common.is_new_member {
             // So that whoever finds the node serving also finds it in SHOW DNODES.
             self.report().await;
         }
@@ -109,7 +107,7 @@ impl Shard {
         }
     }
 
-    /// Neither step is needed for correctness, and each is tried again soon.
+    /// No step is needed for correctness, and each is tried again soon.
     async fn tidy(&self) {
         let _turn = self.steward.turn.take().await;
         self.store_copy(&self.catalog()).await.ok();
@@ -119,36 +117,15 @@ impl Shard {
         spare::replenish(&*self.resources.disk, &self.resources.settings).await.ok();
     }
 
-    pub(super) async fn answer_as_node(self: &Rc<Self>, request: OfNode) -> Result<Reply> {
-        match request {
-            OfNode::CatchUp(edition) => self.catch_up(edition).await?,
-            OfNode::FetchCatalog(after) => return Ok(Reply::Catalog(self.update_after(after))),
-            OfNode::Refresh => {
-                let _turn = self.steward.refresh_turn.take().await;
-                while self.must_refresh() {
-                    self.report().await;
-                    if self.must_refresh() {
-                        self.clock().sleep(REPORT_PERIOD / 10).await;
-                    }
-                }
+    /// Returns once the catalogue is known to be current, or no mnode can be asked.
+    pub(super) async fn refresh(self: &Rc<Self>) {
+        let _turn = self.steward.refresh_turn.take().await;
+        while self.must_refresh() {
+            self.report().await;
+            if self.must_refresh() {
+                self.clock().sleep(REPORT_PERIOD / 10).await;
             }
-            OfNode::Prepare(placements) => self.prepare(&placements).await?,
-            OfNode::Fork(fork) => self.fork(fork).await?,
-            OfNode::Gossip => {
-                let edition = Edition { source: self.dnode(), version: self.catalog().version };
-                return Ok(Reply::Gossip(edition, self.common.doorkeeper.book.cards()));
-            }
-            OfNode::Describe => return Ok(Reply::Description(self.describe().into())),
-            OfNode::QnodeLoad => return Ok(Reply::QnodeLoad(self.qnode_load())),
-            OfNode::Variables => return Ok(Reply::Variables(self.common.info.variables.clone())),
-            OfNode::Cores(request) => return self.ask_cores(request).await,
         }
-        Ok(Reply::Done)
-    }
-
-    async fn ask_cores(&self, request: OfCore) -> Result<Reply> {
-        let letter = |reply_to| Letter::Call(Frame::new(&Request::Core(request)), reply_to);
-        Ok(self.mailboxes.ask_all(letter).await?.into_iter().fold(Reply::Done, merge))
     }
 
     pub(crate) fn describe(&self) -> DnodeStatus {
@@ -255,7 +232,7 @@ impl Shard {
         applied.filter(|applied| applied.version > known.version).unwrap_or(known)
     }
 
-    fn update_after(&self, version: u64) -> CatalogUpdate {
+    pub(super) fn update_after(&self, version: u64) -> CatalogUpdate {
         let catalog = self.newest_catalog(self.catalog());
         let mnode = self.replicas.mnode().ok().filter(|mnode| mnode.catalog().version == catalog.version);
         let whole = || CatalogUpdate::Whole(serde_json::to_vec(&catalog).expect("our own types are valid JSON"));
@@ -287,62 +264,5 @@ impl Shard {
             self.steward.stored.replace(Some(catalog.clone()));
         }
         Ok(())
-    }
-
-    async fn remove_strays(&self, catalog: &Catalog) -> Result<()> {
-        let placed = catalog.groups_on(self.dnode());
-        self.steward.has_strays.set(true);
-        let mut strays: Vec<VgroupId> = Store::list(&self.resources).await?.difference(&placed).copied().collect();
-        strays.retain(|&vgroup| catalog.has_dropped(vgroup) || !catalog.placement(vgroup).is_empty());
-        // Dropping a database must give its room back at once, whoever reads it.
-        let is_elsewhere =
-            |vgroup: VgroupId| !catalog.placement(vgroup).is_empty() || catalog.heirs(vgroup).next().is_some();
-        let mut kept = Vec::new();
-        if strays.iter().any(|&vgroup| is_elsewhere(vgroup))
-            && let Reply::Lingering(lingering) = self.ask_cores(OfCore::Lingering).await?
-        {
-            kept.extend(strays.extract_if(.., |vgroup| lingering.contains(vgroup) && is_elsewhere(*vgroup)));
-        }
-        for vgroup in strays {
-            Store::remove(&self.resources, vgroup).await?;
-        }
-        self.steward.has_strays.set(!kept.is_empty());
-        let (disk, settings) = (&*self.resources.disk, &self.resources.settings);
-        if !placed.contains(&VgroupId::MNODE) && catalog_files::has_replica(disk, settings).await? {
-            catalog_files::remove_replica(disk, settings).await?;
-        }
-        Ok(())
-    }
-
-    /// The first phase of SPLIT VGROUP. With the turn in hand, no catalogue is adopted that could open or remove the halves.
-    async fn fork(self: &Rc<Self>, fork: Box<Fork>) -> Result<()> {
-        let (_turn, whole) = (self.steward.turn.take().await, fork.whole);
-        if self.catalog().has_dropped(fork.halves[0].id) || !self.catalog().placement(fork.halves[0].id).is_empty() {
-            bail!(UNAVAILABLE, "the transaction that splits vgroup {whole} has been decided already");
-        }
-        self.call_here(Request::Replica(whole, OfReplica::Fork(fork))).await.map(drop).map_err(Setback::into_error)
-    }
-
-    /// The first phase of CREATE DATABASE. It comes before the catalogue names the vgroups, so a missing folder is damage.
-    async fn prepare(&self, placements: &[Placement]) -> Result<()> {
-        let _turn = self.steward.turn.take().await;
-        for (vgroup, dnodes) in placements {
-            if self.catalog().has_dropped(*vgroup) || !self.catalog().placement(*vgroup).is_empty() {
-                bail!(UNAVAILABLE, "the transaction that creates vgroup {vgroup} has been decided already");
-            }
-            Store::create(&self.resources, *vgroup, self.dnode().0.into(), Members::founding(dnodes)).await?;
-        }
-        Ok(())
-    }
-}
-
-/// Joins the answers of two cores.
-fn merge(all: Reply, one: Reply) -> Reply {
-    match (all, one) {
-        (Reply::Queries(all), Reply::Queries(more)) => Reply::Queries([all, more].concat()),
-        (Reply::Demands(all), Reply::Demands(more)) => Reply::Demands([all, more].concat()),
-        (Reply::Lingering(all), Reply::Lingering(more)) => Reply::Lingering([all, more].concat()),
-        (Reply::Killed(true), _) => Reply::Killed(true),
-        (_, one) => one,
     }
 }

@@ -12,7 +12,7 @@ use tidemill_sql::topic::{LogReply, LogRequest, Named, Part, Plan, Tables};
 use tidemill_storage::{Store, described_names};
 
 use super::Shard;
-use super::fragment::QueriedVnode;
+use super::queried::QueriedVnode;
 use crate::replica::{Setback, downcast};
 use crate::vnode::Vnode;
 

@@ -16,20 +16,20 @@ use crate::mailbox::Letter;
 /// Accepting fails mostly for lack of file descriptors, which takes a while to pass.
 const ACCEPT_RETRY_PERIOD: Duration = Duration::from_millis(250);
 
-pub struct Connections {
+pub struct Acceptor {
     shard: Rc<Shard>,
     front: Rc<Front>,
     /// Bound from the start, but not accepted from until the node has recovered.
     idle_listeners: RefCell<Vec<(Protocol, TcpListener)>>,
-    acceptors: RefCell<Vec<Task<()>>>,
+    listening: RefCell<Vec<Task<()>>>,
     open: Cell<usize>,
     closed: Signal,
 }
 
-impl Connections {
+impl Acceptor {
     pub fn new(shard: Rc<Shard>, front: Front, listeners: Vec<(Protocol, TcpListener)>) -> Self {
-        let (acceptors, open, closed) = Default::default();
-        Self { shard, front: Rc::new(front), idle_listeners: RefCell::new(listeners), acceptors, open, closed }
+        let (listening, open, closed) = Default::default();
+        Self { shard, front: Rc::new(front), idle_listeners: RefCell::new(listeners), listening, open, closed }
     }
 
     pub fn front(&self) -> &Rc<Front> {
@@ -40,7 +40,7 @@ impl Connections {
         self.front.check_exposure()?;
         for (protocol, listener) in self.idle_listeners.take() {
             let listener = Listener::adopt(listener).map_err(|cause| error!(INTERNAL, "cannot listen: {cause}"))?;
-            self.acceptors.borrow_mut().push(spawn(Queue::Commit, self.clone().accept(protocol, listener)));
+            self.listening.borrow_mut().push(spawn(Queue::Commit, self.clone().accept(protocol, listener)));
         }
         Ok(())
     }
@@ -63,7 +63,7 @@ impl Connections {
 
     /// Stops accepting, and waits for the requests under way.
     pub async fn drain(&self) {
-        self.acceptors.take();
+        self.listening.take();
         self.front.drain();
         self.closed.until(|| self.open.get() == 0).await;
     }
