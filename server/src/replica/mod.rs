@@ -3,7 +3,7 @@
 //! Invariant: a request is acknowledged only once its entry is committed, and applied here. A vgroup of one replica is
 //! a group like any other, except that its database may let it put off its syncs.
 //!
-//! Nothing here spawns or keeps time. The host runs [`Group::run`] and [`Group::run_transfers`] on its task queues, and
+//! Nothing here spawns or touches a socket. The host runs [`Group::run`] and [`Group::run_transfers`] on its task queues, and
 //! calls [`Group::tick`]; the simulations interleave the same futures by a seed. Every input ends in `drive`, which
 //! sends what Raft has to say at once, and leaves the rest to the loops:
 //!
@@ -23,10 +23,12 @@ mod packet;
 mod payloads;
 mod proposals;
 mod receipts;
+mod release;
+mod site;
 mod transfer;
 mod writer;
 
-use std::cell::{Cell, OnceCell, Ref, RefCell};
+use std::cell::{Ref, RefCell};
 use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::time::Duration;
@@ -41,13 +43,11 @@ use proposals::{Proposal, Reply};
 use receipts::Receipts;
 pub use receipts::{Attempt, Setback, Ticket};
 use rkyv::util::AlignedVec;
+pub use site::Site;
 use tidemill_core::runtime::{Signal, Turn, timeout};
 use tidemill_core::scan::ReplicaRole;
 use tidemill_core::{DnodeId, Error, Result, VgroupId, error};
-use tidemill_raft::{
-    Body, Config, Content, Effect, Keep, LogIndex, Message, ReadId, Replica, ReplicaId, Role, Term, Vote,
-};
-use tidemill_storage::Resources;
+use tidemill_raft::{Body, Content, Effect, Keep, LogIndex, Message, ReadId, Replica, ReplicaId, Role, Term, Vote};
 use tidemill_storage::log::Log;
 use transfer::Transfers;
 use writer::{Job, Seal};
@@ -55,54 +55,6 @@ use writer::{Job, Seal};
 pub const TICK: Duration = Duration::from_millis(100);
 /// How much of the log is read back at once.
 const READ_BYTES: u64 = 4 << 20;
-
-/// What the replicas on one core share.
-pub struct Site {
-    pub dnode: DnodeId,
-    pub resources: Rc<Resources>,
-    pub network: Rc<dyn Network>,
-    pub raft: Config,
-    rng: RefCell<fastrand::Rng>,
-    /// Snapshots leave one at a time, which bounds their memory and their share of the disk.
-    snapshot_turn: Turn,
-    /// Whether the disk is about to refuse writes.
-    pub is_cramped: Cell<bool>,
-    /// By all its replicas together.
-    pub logged_bytes: Cell<u64>,
-    log_observer: OnceCell<Box<dyn Fn(i64)>>,
-}
-
-impl Site {
-    pub fn new(
-        dnode: DnodeId,
-        resources: Rc<Resources>,
-        network: Rc<dyn Network>,
-        raft: Config,
-        seed: u64,
-    ) -> Rc<Self> {
-        let rng = fastrand::Rng::with_seed(seed).into();
-        let (snapshot_turn, is_cramped, logged_bytes, log_observer) = Default::default();
-        Rc::new(Self { dnode, resources, network, raft, rng, snapshot_turn, is_cramped, logged_bytes, log_observer })
-    }
-
-    /// It is told how many nanoseconds each write to a log took.
-    pub fn on_log_write(&self, observer: impl Fn(i64) + 'static) {
-        self.log_observer.get_or_init(|| Box::new(observer));
-    }
-
-    pub fn random(&self) -> u64 {
-        self.rng.borrow_mut().u64(..)
-    }
-
-    /// An id that no replica has had.
-    pub fn new_replica(&self) -> ReplicaId {
-        replica_id(self.dnode, self.rng.borrow_mut().u32(1..))
-    }
-
-    pub fn now_ms(&self) -> i64 {
-        self.resources.clock.now_ms()
-    }
-}
 
 pub struct Group {
     id: VgroupId,
@@ -358,42 +310,6 @@ impl Group {
         state.closing.clone().filter(|_| state.has_stopped)
     }
 
-    /// Lets go of as much of the log as the machine has made durable and no member or reader needs.
-    pub async fn release(&self) -> Result<()> {
-        let Some(last) = self.releasable() else { return Ok(()) };
-        self.state.borrow_mut().raft.compact(last);
-        // After a restart, the first entry that is left must serve as the base, unless the machine's milestone does.
-        let is_milestone = last.0 == self.machine.milestone().index.0;
-        self.log.release(tidemill_core::LogIndex(last.0 - u64::from(!is_milestone))).await?;
-        self.state.borrow_mut().released = last;
-        Ok(())
-    }
-
-    fn releasable(&self) -> Option<LogIndex> {
-        /// A live member may hold this many times the log that an absent one may, as it must during a long snapshot.
-        const LIVE_FACTOR: u64 = 8;
-        let state = self.state.borrow();
-        // A follower's machine is ahead of Raft between the install of a snapshot and the end of that write.
-        let applied = if state.inherited.is_some() { state.applicable } else { state.raft.compactable() };
-        let durable = LogIndex(self.machine.milestone().index.0).min(applied);
-        if durable <= state.released || state.closing.is_some() || state.unrecalled.is_some() {
-            return None;
-        }
-        let needed = state.all_have();
-        let within =
-            |factor| LogIndex(self.log.base_within(self.site.resources.settings.log_retention_bytes * factor).0);
-        let allowed = if needed >= durable {
-            needed
-        } else {
-            needed.max(within(1).min(state.raft.compactable())).max(within(LIVE_FACTOR))
-        };
-        let unread = match self.machine.retained_bytes() {
-            0 => durable,
-            bytes => LogIndex(self.log.base_within(bytes).0),
-        };
-        Some(durable.min(allowed).min(unread)).filter(|&last| last > state.released)
-    }
-
     /// Fails if a change that has been applied might not survive a power cut, for a fault of the log.
     pub fn ensure_logged(&self) -> Result<()> {
         self.state.borrow().log_fault.clone().filter(|_| !self.log.is_synced()).map_or(Ok(()), Err)
@@ -481,16 +397,6 @@ impl Group {
 
     fn name(&self) -> String {
         group_name(self.id)
-    }
-}
-
-impl State {
-    /// How far every member is known to have the log.
-    fn all_have(&self) -> LogIndex {
-        match self.inherited {
-            Some(_) => self.raft.progress().map(|peer| peer.durable).fold(self.applicable, LogIndex::min),
-            None => self.needed_after,
-        }
     }
 }
 
