@@ -3,9 +3,10 @@
 //! Invariant: no password is looked at before the throttle has had its say, and none is ever logged.
 
 use tidemill_core::catalog::account::ROOT;
-use tidemill_core::{Code, Error, Result, bail};
+use tidemill_core::{Code, Error, Result};
 use tidemill_net::credentials::Credentials;
 use tidemill_sql::Session;
+use tidemill_sql::expr::text::quoted_name;
 
 use super::throttle::Source;
 use super::{Connection, Front, User};
@@ -92,11 +93,8 @@ impl Front {
 /// Selects the database that a client named as it connected.
 pub async fn select_database(session: &mut Session, name: &str) -> Result<()> {
     // USE is what knows every database, the system's own included.
-    let name = database_meant(session, name);
-    if name.contains('`') {
-        bail!(BAD_IDENTIFIER, "a database's name cannot hold a backquote");
-    }
-    session.execute(&format!("USE `{name}`")).await.map(drop)
+    let name = quoted_name(&database_meant(session, name));
+    session.execute(&format!("USE {name}")).await.map(drop)
 }
 
 /// The database that a client means by a name given outside SQL. It is exact if such a database exists, as one made

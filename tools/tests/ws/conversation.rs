@@ -42,6 +42,15 @@ fn only_the_version_and_the_status_need_no_login() {
     assert_eq!(server.get("/ws").status, 426);
 }
 
+/// SQL and the agents' routes make such databases, but a login refused to select one.
+#[test]
+fn a_login_selects_a_database_whose_name_has_a_backquote() {
+    let server = server_with(&["CREATE DATABASE `a``b`"]);
+    let mut socket = Socket::open(&server);
+    socket.ok("conn", json!({ "user": "root", "password": "taosdata", "db": "a`b" }));
+    assert_eq!(socket.ok("get_current_db", json!({}))["db"], "a`b");
+}
+
 #[test]
 fn options_and_use_last_for_the_socket() {
     let server = server_with(&[]);
