@@ -153,6 +153,12 @@ impl Connection {
         self.told_to_close.until(|| self.is_closing()).await;
     }
 
+    /// As [`Connection::closing`], to be raced with a wait that gives an `Option`.
+    pub async fn interruption<T>(&self) -> Option<T> {
+        self.closing().await;
+        None
+    }
+
     /// Waits until a client that accepts nothing of its reply has had all the time that it gets.
     pub async fn left_unread(&self) {
         let Connections { limits, clock, waiting_for_memory, .. } = &*self.all;

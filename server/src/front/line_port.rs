@@ -4,11 +4,10 @@
 //! Invariant: a whole line is on its way to the disk within [`COMMIT_DELAY_MAX`] of its arrival. A last line without
 //! a line end is stored only if the sender closed the connection in good order.
 
-use std::cell::Cell;
 use std::time::Duration;
 
 use futures_lite::{AsyncReadExt, AsyncWriteExt, FutureExt};
-use tidemill_core::runtime::{Clock, Socket, timeout, yield_if_needed};
+use tidemill_core::runtime::{Socket, timeout, yield_if_needed};
 use tidemill_core::{Result, bail};
 use tidemill_net::opentsdb::starts_telnet;
 
@@ -22,7 +21,6 @@ const PAUSE: Duration = Duration::from_millis(5);
 const COMMIT_DELAY_MAX: Duration = Duration::from_millis(200);
 /// The answer to telnet's `version`, as TDengine gives it.
 const TELNET_VERSION: &[u8] = b"1\n";
-const LOG_ENTRIES_PER_MINUTE: u32 = 100;
 
 pub async fn serve(front: &Front, connection: &Connection, mut socket: Box<dyn Socket>) {
     if let Err(error) = receive(front, connection, socket.as_mut()).await {
@@ -51,12 +49,8 @@ async fn receive(front: &Front, connection: &Connection, socket: &mut dyn Socket
         let read = if uncommitted_since.is_some() {
             timeout(clock, PAUSE, read).await.flatten()
         } else {
-            let closing = async {
-                connection.closing().await;
-                None
-            };
             let silence_max = if is_within_line { patience.idle } else { patience.unused };
-            match timeout(clock, silence_max, read.or(closing)).await {
+            match timeout(clock, silence_max, read.or(connection.interruption())).await {
                 Some(read) => read,
                 None if is_within_line => bail!(TIMED_OUT, "a line was left unfinished for {silence_max:?}"),
                 None => return Ok(()),
@@ -116,7 +110,7 @@ async fn read_first_line(
             }
         }
     };
-    reading.or(futures_util::FutureExt::map(connection.closing(), |()| None)).await
+    reading.or(connection.interruption()).await
 }
 
 /// Any web page can make a browser send a request here, and its headers and body may be good lines.
@@ -131,24 +125,5 @@ fn account(front: &Front, connection: &Connection, report: &WriteReport) {
     metrics::PORT_REFUSED_LINES.add(report.refused_lines);
     for (line, error) in report.refusals.iter().take_while(|_| front.refusal_log.admits(front.clock.as_ref())) {
         tracing::warn!(peer = %connection.peer, "line port: refused line {line}: {:?}", error.message);
-    }
-}
-
-/// Keeps a broken sender from flooding the log.
-#[derive(Default)]
-pub struct LogBudget {
-    minute: Cell<i64>,
-    entries: Cell<u32>,
-}
-
-impl LogBudget {
-    pub fn admits(&self, clock: &dyn Clock) -> bool {
-        let minute = clock.now_ms() / 60_000;
-        let before = if self.minute.replace(minute) == minute { self.entries.get() } else { 0 };
-        self.entries.set(before.saturating_add(1));
-        if before == LOG_ENTRIES_PER_MINUTE {
-            tracing::warn!("further refusals in this minute are not logged; GET /metrics counts them all");
-        }
-        before < LOG_ENTRIES_PER_MINUTE
     }
 }

@@ -7,9 +7,9 @@ mod connection;
 mod consumer;
 mod http;
 mod line_port;
+mod log_budget;
 mod login;
 mod native;
-mod placement;
 mod queries;
 mod schemaless;
 mod throttle;
@@ -32,7 +32,7 @@ use tidemill_sql::{Cluster, RunningQuery, Session};
 
 pub use self::connection::Patience;
 use self::connection::{Connection, Connections, Limits};
-use self::line_port::LogBudget;
+use self::log_budget::LogBudget;
 use self::queries::Queries;
 pub use self::queries::SLOW_QUERY_TARGET;
 pub(crate) use self::throttle::Throttle;
@@ -173,7 +173,7 @@ impl Front {
         socket: Box<dyn Socket>,
     ) -> Option<Box<dyn Socket>> {
         let greeting = timeout(self.clock.as_ref(), self.patience().stall, tls.accept(socket));
-        match greeting.or(futures_util::FutureExt::map(connection.closing(), |()| None)).await? {
+        match greeting.or(connection.interruption()).await? {
             Ok(Greeting::Encrypted(socket)) => return Some(socket),
             Ok(Greeting::Plain(socket)) => {
                 let error = error!(BAD_MESSAGE, "this port speaks only TLS; use https:// or wss://, or give --tls");

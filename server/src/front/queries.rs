@@ -11,14 +11,13 @@ use std::time::Duration;
 use futures_lite::{FutureExt, future};
 use tidemill_core::runtime::{Clock, Signal};
 use tidemill_core::{Code, Error, Result, bail, error};
+pub use tidemill_sql::parser::STATEMENT_BYTES_MAX;
 use tidemill_sql::parser::without_password;
 use tidemill_sql::{RunningQuery, Session};
 
 use super::Ids;
 use crate::metrics::{self, NodeMeters};
 
-/// After inflating.
-pub const STATEMENT_BYTES_MAX: usize = 16 << 20;
 /// How much of a statement SHOW QUERIES shows.
 const SHOWN_BYTES_MAX: usize = 2048;
 /// Marks the events of the slow-query log.

@@ -167,11 +167,8 @@ impl Receiver<'_> {
         let idle = websocket.connection.patience().idle;
         let period = PING_PERIOD.min(idle / 2);
         while self.unread.is_empty() {
-            let closing = async {
-                websocket.connection.closing().await;
-                None
-            };
-            match closing.or(async { Some(websocket.read(&mut self.buffer, period).await) }).await.transpose()? {
+            let reading = async { Some(websocket.read(&mut self.buffer, period).await) };
+            match websocket.connection.interruption().or(reading).await.transpose()? {
                 None => return Ok(false),
                 Some(Some(length)) => self.unread = 0..length,
                 Some(None) => {

@@ -111,7 +111,7 @@ impl Request {
         if !["Taosd", "Bearer", "Token"].iter().any(|known| scheme.eq_ignore_ascii_case(known)) {
             return Err(refuse(UNKNOWN_SCHEME, "the Authorization scheme must be Basic, Taosd, Bearer or Token"));
         }
-        // InfluxDB's clients put USER:PASSWORD where a token goes, and the first release's tokens were that in base64.
+        // InfluxDB's clients put USER:PASSWORD where a token goes. It is also taken in base64.
         let plain = value.split_once(':').map(|(user, password)| Credentials::new(user, password));
         match plain.or_else(|| Credentials::from_basic(value)) {
             Some(credentials) => Ok(credentials.into()),
