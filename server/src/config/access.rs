@@ -9,13 +9,11 @@ use std::time::Duration;
 use ipnet::IpNet;
 use tidemill_sql::access::{DEFAULT_ROOT_PASSWORD, Hasher};
 
-use super::ConfigError;
+use super::{ConfigError, SECONDS_MAX};
 use crate::front::{Patience, Throttle};
 use crate::tls::Tls;
 
 const TOKEN_LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
-/// Ten years, which no clock overflows on.
-const SECONDS_MAX: u64 = 10 * 366 * 24 * 60 * 60;
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct GivenAccess {

@@ -85,7 +85,8 @@ fn set(given: &mut Given, key: &str, values: &[String], folder: &Path) -> Result
         _ if key.starts_with("object") => return set_objects(&mut given.objects, key, values, folder),
         "diskreserve" => given.disk_reserve_bytes = Some(parse_size(&values.join(" "))?),
         "minimaldatadirgb" => {
-            given.disk_reserve_bytes = Some((only::<f64>(values, "a number of GiB")? * f64::from(1 << 30)) as u64)
+            let bytes = parse_size(&format!("{} GiB", only::<f64>(values, "a number of GiB")?));
+            given.disk_reserve_bytes = Some(bytes.map_err(|_| "give a number of GiB, such as 2 or 0.5")?);
         }
         // TDengine prints a zone with its abbreviation and offset behind it, and takes it back that way.
         "timezone" => {
@@ -235,6 +236,9 @@ mod tests {
         for (text, cause) in [("\ncores many", "line 2: cores"), ("dataDir /a 3", "LEVEL 0 to 2"), ("fqdn 'x", "quote")]
         {
             assert!(read_bytes(text.as_bytes()).unwrap_err().0.contains(cause), "{text}");
+        }
+        for size in ["1e30", "-1", "NaN"] {
+            assert!(read_bytes(format!("minimalDataDirGB {size}").as_bytes()).unwrap_err().0.contains("GiB"), "{size}");
         }
         assert_eq!(parse("tempDir /tmp\ncores 2", Path::new("")).unwrap().1, ["tempDir"]);
     }

@@ -38,7 +38,7 @@ pub fn parse_log_format(text: &str) -> Result<LogFormat, String> {
 }
 
 pub fn parse_log_level(text: &str) -> Result<Level, String> {
-    let named = [Level::ERROR, Level::WARN, Level::INFO, Level::DEBUG].into_iter();
+    let named = [Level::ERROR, Level::WARN, Level::INFO, Level::DEBUG];
     named
         .into_iter()
         .find(|level| level.as_str().eq_ignore_ascii_case(text))

@@ -7,7 +7,7 @@ mod log;
 mod objects;
 mod size;
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -18,12 +18,16 @@ use jiff::tz::TimeZone;
 pub use log::{GivenLog, LogFormat, parse_log_format, parse_log_level, parse_seconds};
 pub use objects::GivenObjects;
 pub use size::{format_size, parse_size};
+use tidemill_core::limits;
+use tidemill_core::schema::check_name;
 use tidemill_storage::{DataDir, DataDirs, Settings};
 
 use crate::Budget;
 use crate::objects::Bucket;
 
 const SLOW_QUERY: Duration = Duration::from_secs(10);
+/// Ten years, which no clock overflows on.
+const SECONDS_MAX: u64 = 10 * 366 * 24 * 60 * 60;
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
@@ -149,7 +153,7 @@ impl Given {
             None => TimeZone::system(),
         };
         let mut storage = Settings::new(self.data_dirs()?);
-        storage.flush_age = self.flush_age_seconds.map_or(storage.flush_age, Duration::from_secs);
+        storage.flush_age = self.flush_age_seconds.map_or(storage.flush_age, period);
         // Less would leave a full disk no room for the flush that empties the log.
         storage.disk_reserve_bytes = storage.disk_reserve_bytes.max(self.disk_reserve_bytes.unwrap_or(0));
         let (seeds, cluster_secret, raft) = (cluster::seeds(&self)?, cluster::secret(&self)?, cluster::raft(&self)?);
@@ -167,18 +171,41 @@ impl Given {
             storage,
             objects: self.objects.resolve()?,
             bind,
-            fqdn: self.fqdn.map_or_else(|| bind.to_string(), |name| name.to_ascii_lowercase()),
+            fqdn: self.fqdn.map_or_else(|| Ok(bind.to_string()), host_name)?,
             port: self.port.unwrap_or(6030),
             http_port: self.http_port.unwrap_or(6041),
             line_port: self.line_port.unwrap_or(9009),
-            line_database: self.line_database.unwrap_or_else(|| "lines".to_owned()),
+            line_database: line_database(self.line_database)?,
             cpus: allowed_cpus.iter().copied().cycle().take(cores).collect(),
             memory_bytes,
             access,
-            query_timeout: self.query_timeout_seconds.filter(|&seconds| seconds > 0).map(Duration::from_secs),
+            query_timeout: self.query_timeout_seconds.filter(|&seconds| seconds > 0).map(period),
             zone,
         })
     }
+}
+
+/// A huge number is a way to say "never", so it is cut short rather than refused.
+fn period(seconds: u64) -> Duration {
+    Duration::from_secs(seconds.min(SECONDS_MAX))
+}
+
+/// Only an IPv6 address has a colon, and the endpoint adds its brackets.
+fn host_name(given: String) -> Result<String, ConfigError> {
+    let name = given.trim_matches(['[', ']']).to_ascii_lowercase();
+    if name.is_empty() || name.contains(':') && name.parse::<Ipv6Addr>().is_err() {
+        return Err(ConfigError(format!(
+            "--fqdn is `{given}`; give a host's name or address, and the port with --port"
+        )));
+    }
+    Ok(name)
+}
+
+/// The line port answers nobody, so a name that no database can have would go unnoticed until rows were missed.
+fn line_database(given: Option<String>) -> Result<String, ConfigError> {
+    let name = given.unwrap_or_else(|| "lines".to_owned());
+    let checked = check_name("database", &name, limits::DATABASE_NAME_BYTES_MAX);
+    checked.map(|()| name).map_err(|cause| ConfigError(format!("--line-db: {cause}")))
 }
 
 /// By default, one core for each CPU that the process has the time and the memory for.

@@ -1,3 +1,5 @@
+//! Starting and stopping, and the settings and surroundings with which a node refuses to start.
+
 use std::net::TcpListener;
 use std::os::unix::process::CommandExt;
 
@@ -101,8 +103,20 @@ fn settings_that_cannot_work_are_refused_before_anything_listens() {
     assert_refused(serve(&["--memory", "10MiB"]), &["--memory"]);
     assert_refused(serve(&["--memory", "plenty"]), &["512MiB"]);
     assert_refused(serve(&["--cores", "0"]), &["--cores"]);
+    assert_refused(serve(&["--fqdn", "localhost:6030"]), &["--fqdn", "--port"]);
+    assert_refused(serve(&["--line-db", &"x".repeat(65)]), &["--line-db", "1 to 64"]);
     assert_refused(serve(&["--timezone", "Mars/Olympus"]), &["Mars/Olympus"]);
     assert_refused(serve(&["-c", "missing.cfg"]), &["missing.cfg"]);
+}
+
+/// The timer of such a `--query-timeout` overflowed, and every statement that had to wait ended in a panic.
+#[test]
+fn the_longest_periods_mean_never() {
+    let never = u64::MAX.to_string();
+    let server = Server::start_with(&["--query-timeout", &never, "--flush-age", &never]);
+    server.sql("CREATE DATABASE d PRECISION 'ns'");
+    server.write("d", lines(0..2, 0..5));
+    assert_eq!(server.count("SELECT count(*) FROM d.m"), 10);
 }
 
 #[test]
