@@ -1,4 +1,13 @@
 //! The dnode: one shard on each core, with its replicas and its connections. The first also speaks for the node.
+//!
+//! | Modules | Job |
+//! |---|---|
+//! | `config`, `budget`, `data_lock`, `join`, `node`, `hosted`, `demo` | From settings to a node that serves |
+//! | `front`, `tls`, `ingest`, `backup` | Clients: their connections and protocols, schemaless writes, backups |
+//! | `shard` | One core. It joins all the others |
+//! | `request`, `mailbox`, `peer` | What cores and nodes ask of each other, and how that travels |
+//! | `replica`, `vnode`, `mnode` | Raft's driver, and the two state machines that it drives |
+//! | `objects`, `metrics` | The S3 client, and what `/metrics` shows |
 
 pub mod backup;
 mod budget;
@@ -10,11 +19,11 @@ mod hosted;
 pub mod ingest;
 mod join;
 mod mailbox;
-pub mod metrics;
+mod metrics;
 pub mod mnode;
 mod node;
 pub mod objects;
-pub mod peer;
+mod peer;
 pub mod replica;
 mod request;
 mod shard;

@@ -1,6 +1,6 @@
 //! What one core or node asks of another, and the answers. Both travel in frames.
 //!
-//! Between nodes these types are the protocol: changing one needs a new [`crate::peer::PROTOCOL_VERSION`].
+//! Between nodes these types are the protocol: changing one needs a new `PROTOCOL_VERSION` in `peer::handshake`.
 
 use rkyv::{Archive, Deserialize, Serialize};
 use tidemill_core::catalog::{CatalogChange, Demand, Placement, Vgroup};

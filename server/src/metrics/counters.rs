@@ -27,8 +27,8 @@ macro_rules! counters {
 }
 
 counters! {
-    STORED_LINES: "request_lines_stored", "Lines stored by HTTP and native requests.";
-    REFUSED_LINES: "request_lines_refused", "Lines refused in HTTP and native requests.";
+    STORED_LINES: "request_lines_stored", "Lines stored by HTTP, WebSocket and native requests.";
+    REFUSED_LINES: "request_lines_refused", "Lines refused in HTTP, WebSocket and native requests.";
     PORT_STORED_LINES: "line_port_lines_stored", "Lines stored from the TCP line port.";
     PORT_REFUSED_LINES: "line_port_lines_refused", "Lines refused on the TCP line port.";
     PORT_FAILURES: "line_port_failures", "Line port connections closed because their rows could not be stored.";

@@ -20,7 +20,7 @@ use super::{AddressBook, Card};
 use crate::tls::Tls;
 
 /// The newest version that this build speaks, and the oldest.
-pub const PROTOCOL_VERSION: u32 = 2;
+const PROTOCOL_VERSION: u32 = 2;
 const OLDEST_VERSION: u32 = 2;
 
 const UNPROVEN_BYTES_MAX: usize = 4 << 10;

@@ -16,12 +16,12 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 pub use book::{AddressBook, Card};
-pub use handshake::{Admission, Doorkeeper, Greeting, PROTOCOL_VERSION, Visitor};
+pub use handshake::{Admission, Doorkeeper, Greeting, Visitor};
 use link::Link;
 pub use link::{Answer, Call};
 use tidemill_core::runtime::Clock;
 use tidemill_core::{DnodeId, Result};
-pub use wire::{Envelope, Item, Outbox, converse};
+pub use wire::{Item, Outbox, converse};
 
 use crate::replica::{Network, Packet, Parcel, Payload, Setback, dnode_of};
 

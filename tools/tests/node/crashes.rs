@@ -1,3 +1,5 @@
+//! Kills and torn logs lose no acknowledged row.
+
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 

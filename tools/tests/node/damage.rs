@@ -1,3 +1,5 @@
+//! A damaged or missing file fails only what needs it, and `tidemill check --salvage` names what is lost.
+
 use std::path::Path;
 
 use crate::support::Server;

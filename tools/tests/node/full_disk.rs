@@ -1,3 +1,5 @@
+//! A node on a small volume that something else fills.
+
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 

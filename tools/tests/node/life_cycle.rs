@@ -1,3 +1,5 @@
+//! What becomes of stored rows over time: flushes, merges, KEEP and the tiers.
+
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde_json::json;

@@ -1,3 +1,5 @@
+//! More rows and tables than the smallest `--memory` holds.
+
 use crate::support::{Server, wait_until};
 use crate::{files_of_kind, lines};
 
