@@ -1,13 +1,14 @@
 //! The messages of `/rest/tmq`, over which TDengine's clients consume topics.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use serde::Deserialize;
-use serde_json::Value;
+use serde_json::{Value, json};
 use tidemill_core::{Batch, Error, Field, Precision, Result, bail, error, varint};
 
 use super::request::Envelope;
-use super::{block, types};
+use super::{block, reply, types};
 
 /// What clients take for "no offset yet".
 pub const NO_OFFSET: i64 = -2_147_467_247;
@@ -72,27 +73,41 @@ pub fn request(text: &str) -> (Envelope, Result<Arguments>) {
     }
 }
 
-/// The rows of one message, as both kinds of fetch carry them.
+/// The rows of one message, as a client fetches them: all at once, or block by block.
 pub struct Rows {
     bytes: Vec<u8>,
-    blocks: u32,
+    fields: Vec<Field>,
     precision: Precision,
+    blocks: Vec<Listed>,
+    /// The block that `fetch` announced last, and the `req_id` of that request.
+    announced: Option<(usize, u64)>,
+}
+
+struct Listed {
+    /// The raw block, within the message.
+    bytes: Range<usize>,
+    rows: usize,
+    table: Option<String>,
 }
 
 impl Rows {
     /// A head with nothing in it, which the count of blocks follows.
     const HEAD: [u8; 5] = [100, 0, 0, 0, 0];
 
-    pub fn new(precision: Precision, has_table_names: bool) -> Self {
-        Self { bytes: [&Self::HEAD[..], &[0; 4], &[has_table_names.into(), 1]].concat(), blocks: 0, precision }
+    pub fn new(fields: &[Field], precision: Precision, has_table_names: bool) -> Self {
+        let bytes = [&Self::HEAD[..], &[0; 4], &[has_table_names.into(), 1]].concat();
+        Self { bytes, fields: fields.to_vec(), precision, blocks: Vec::new(), announced: None }
     }
 
     /// `table` is given exactly if the message has table names.
-    pub fn push(&mut self, fields: &[Field], batch: &Batch, table: Option<&str>) -> Result<()> {
-        let (mut block, out) = (vec![0; 17], &mut self.bytes);
+    pub fn push(&mut self, batch: &Batch, table: Option<&str>) -> Result<()> {
+        let (mut block, fields, out) = (vec![0; 17], &self.fields, &mut self.bytes);
         block.push(types::precision_id(self.precision));
+        let head_bytes = block.len();
         block::encode(&Vec::from_iter(fields.iter().map(|field| field.data_type)), batch, &mut block)?;
         varint::put_bytes(out, &block);
+        let bytes = out.len() - block.len() + head_bytes..out.len();
+        self.blocks.push(Listed { bytes, rows: batch.rows, table: table.map(str::to_owned) });
         let put_name = |out: &mut Vec<u8>, name: &str| varint::put_bytes(out, &[name.as_bytes(), &[0]].concat());
         let schema_version = 0;
         varint::put_signed(out, fields.len() as i64);
@@ -105,9 +120,31 @@ impl Rows {
             put_name(out, &field.name);
         }
         table.into_iter().for_each(|table| put_name(out, table));
-        self.blocks += 1;
-        out[Self::HEAD.len()..][..4].copy_from_slice(&self.blocks.to_le_bytes());
+        out[Self::HEAD.len()..][..4].copy_from_slice(&(self.blocks.len() as u32).to_le_bytes());
         Ok(())
+    }
+
+    /// Moves to the next block, and gives the keys that answer `fetch`.
+    pub fn announce_next(&mut self, envelope: &Envelope) -> Value {
+        let next = self.announced.map_or(0, |(last, _)| last + 1);
+        self.announced = Some((next, envelope.req_id as u64));
+        let Some(Listed { rows, table, .. }) = self.blocks.get(next) else {
+            return json!({ "message_id": envelope.id, "completed": true });
+        };
+        let mut keys = reply::heading(envelope.id, &self.fields, self.precision);
+        (keys["message_id"], keys["completed"]) = (json!(envelope.id), json!(false));
+        (keys["rows"], keys["table_name"]) = (json!(rows), json!(table.as_deref().unwrap_or_default()));
+        keys
+    }
+
+    /// The bytes that answer `fetch_block`.
+    pub fn announced_block(&self, envelope: &Envelope) -> Result<Vec<u8>> {
+        let Some((block, req_id)) = self.announced.and_then(|(at, req_id)| self.blocks.get(at).zip(Some(req_id)))
+        else {
+            bail!(INVALID_OPERATION, "message {} has no block in hand; send `fetch` first", envelope.id);
+        };
+        let head = [0, req_id, envelope.id].map(u64::to_le_bytes);
+        Ok([head.as_flattened(), &self.bytes[block.bytes.clone()]].concat())
     }
 }
 

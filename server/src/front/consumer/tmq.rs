@@ -120,8 +120,10 @@ impl Client<'_> {
             }
             "poll" => self.poll(&args).await?,
             "fetch_raw_data" => {
-                return Ok(Answer::Bytes(tmq::raw_data(envelope, self.rows(envelope.id).as_ref().copied())));
+                return Ok(Answer::Bytes(tmq::raw_data(envelope, self.rows(envelope.id).as_deref())));
             }
+            "fetch" => self.rows(envelope.id)?.announce_next(envelope),
+            "fetch_block" => return self.rows(envelope.id)?.announced_block(envelope).map(Answer::Bytes),
             "fetch_raw" => {
                 return Ok(Answer::Bytes(match self.newest(envelope.id)? {
                     Fetchable::Rows(rows) => tmq::raw(envelope, rows),
@@ -216,15 +218,15 @@ impl Client<'_> {
         Ok(keys)
     }
 
-    fn rows(&self, id: u64) -> Result<&Rows> {
+    fn rows(&mut self, id: u64) -> Result<&mut Rows> {
         match self.newest(id)? {
             Fetchable::Rows(rows) => Ok(rows),
             Fetchable::Notices(_) => bail!(BAD_PARAMETER, "message {id} has no rows; use `fetch_json_meta`"),
         }
     }
 
-    fn newest(&self, id: u64) -> Result<&Fetchable> {
-        match &self.subscription.as_ref().ok_or_else(not_subscribed)?.newest {
+    fn newest(&mut self, id: u64) -> Result<&mut Fetchable> {
+        match &mut self.subscription.as_mut().ok_or_else(not_subscribed)?.newest {
             Some((_, content)) if id == self.last_id => Ok(content),
             _ => bail!(BAD_PARAMETER, "message {id} is not the newest; read each message before the next poll"),
         }
@@ -248,12 +250,12 @@ impl Subscription {
             }
         };
         let has_names = self.wants_table_names && !block.tables.is_empty();
-        let (mut rows, mut start) = (Rows::new(message.topic.database.options.precision, has_names), 0);
+        let (mut rows, mut start) = (Rows::new(&block.fields, message.topic.database.options.precision, has_names), 0);
         if !has_names {
-            return rows.push(&block.fields, &block.batch, None).map(|()| Fetchable::Rows(rows));
+            return rows.push(&block.batch, None).map(|()| Fetchable::Rows(rows));
         }
         for (table, count) in &block.tables {
-            rows.push(&block.fields, &block.batch.slice(start..start + *count as usize), Some(table))?;
+            rows.push(&block.batch.slice(start..start + *count as usize), Some(table))?;
             start += *count as usize;
         }
         Ok(Fetchable::Rows(rows))
@@ -290,10 +292,7 @@ impl Subscription {
                 let each = asked.map(|(topic, vgroup)| Ok(consumer.position(topic, vgroup)?.0));
                 json!({ "position": each.collect::<Result<Vec<_>>>()? })
             }
-            _ => bail!(
-                UNSUPPORTED,
-                "a consumer's action {action:?} is not supported; use a client of TDengine 3.3 or later"
-            ),
+            _ => bail!(UNSUPPORTED, "a consumer has no action {action:?}; use a client of TDengine 3"),
         })
     }
 }
