@@ -92,8 +92,8 @@ pub async fn check_vnode(
     Ok(reports)
 }
 
-/// Damage is a finding. Any other error ends the check.
-fn only_damage(cause: Error) -> Result<Error> {
+/// Damage is a finding. Any other error, such as a refused file or an outage, must never cost a row, and ends the check.
+pub(crate) fn only_damage(cause: Error) -> Result<Error> {
     if cause.code == Code::DAMAGED { Ok(cause) } else { Err(cause) }
 }
 

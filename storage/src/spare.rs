@@ -18,8 +18,9 @@ fn path(settings: &Settings) -> PathBuf {
 /// Sets the room aside, unless it is already or the disk is short.
 pub async fn replenish(disk: &dyn Disk, settings: &Settings) -> Result<()> {
     let path = path(settings);
-    let is_present = if_present(disk.open(&path).await).or_cannot("open", &path)?.is_some();
-    if is_present || ensure_room(disk, &settings.data_dirs.primary().path, settings.disk_reserve_bytes).await.is_err() {
+    let measure = async { disk.open(&path).await?.size_bytes().await };
+    let is_whole = if_present(measure.await).or_cannot("open", &path)? >= Some(SPARE_BYTES as u64);
+    if is_whole || ensure_room(disk, &settings.data_dirs.primary().path, settings.disk_reserve_bytes).await.is_err() {
         return Ok(());
     }
     let file = disk.create(&path).await.or_cannot("create", &path)?;

@@ -20,8 +20,9 @@ impl Trash {
         self.paths.borrow_mut().push(path);
     }
 
-    pub fn take(&self) -> Vec<PathBuf> {
-        self.paths.take()
+    /// The next file to remove. None is given once the vnode has closed.
+    pub fn take(&self) -> Option<PathBuf> {
+        self.paths.borrow_mut().pop().filter(|_| !self.is_closed.get())
     }
 
     /// A later vnode may take the folder, and give the same names to other files.
@@ -62,5 +63,21 @@ impl PartialEq for Owner {
 impl Drop for OwnedFile {
     fn drop(&mut self) {
         self.trash.put(std::mem::take(&mut self.path));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_live_files_of_a_closed_vnode_are_not_removed() {
+        let trash = Trash::default();
+        let (dead, live) = (trash.own("dead".into(), 1), trash.own("live".into(), 2));
+        drop(dead);
+        assert_eq!(trash.take(), Some("dead".into()));
+        trash.close();
+        drop(live);
+        assert_eq!(trash.take(), None);
     }
 }

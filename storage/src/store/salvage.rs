@@ -6,11 +6,11 @@ use std::path::Path;
 use std::rc::Rc;
 
 use tidemill_core::runtime::Disk;
-use tidemill_core::{Code, LogIndex, Result, TableId, TimeRange};
+use tidemill_core::{LogIndex, Result, TableId, TimeRange};
 
 use super::Store;
 use crate::cells::Rows;
-use crate::check::{Damage, Loss};
+use crate::check::{Damage, Loss, only_damage};
 use crate::file::{Failed, if_present};
 use crate::read::{Block, Piece};
 use crate::segment::{Segment, SegmentWriter, StoredRows};
@@ -70,7 +70,7 @@ impl Store {
         damage: &mut Option<Damage>,
     ) -> Result<()> {
         let mut note = async |cause, first: TableId, last: TableId, range| {
-            let lost = self.losses(first..=last, range).await?;
+            let (cause, lost) = (only_damage(cause)?, self.losses(first..=last, range).await?);
             damage.get_or_insert_with(|| Damage { cause, lost: Vec::new() }).lost.extend(lost);
             Ok(())
         };
@@ -84,7 +84,7 @@ impl Store {
                 Ok(blocks) => {
                     for block in blocks {
                         let entry = block.entry;
-                        match rows_of(block).await? {
+                        match rows_of(block).await {
                             Ok(_) => tables.extend([entry.table]),
                             Err(cause) => note(cause, entry.table, entry.table, entry.range).await?,
                         }
@@ -103,10 +103,11 @@ impl Store {
         let copy = async |table: TableId, layout: &_, writer: &mut SegmentWriter| {
             let listings = segment.directory().await?.iter();
             for listing in listings.filter(|listing| (listing.first_table..=listing.last_table).contains(&table)) {
-                let blocks = segment.blocks(listing).await.unwrap_or_default();
+                let blocks = segment.blocks(listing).await.or_else(|cause| only_damage(cause).map(|_| Vec::new()))?;
                 for block in blocks.into_iter().filter(|block| block.entry.table == table) {
-                    if let Ok(rows) = rows_of(block).await? {
-                        writer.push(table, layout, rows).await?;
+                    match rows_of(block).await {
+                        Ok(rows) => writer.push(table, layout, rows).await?,
+                        Err(cause) => drop(only_damage(cause)?),
                     }
                 }
             }
@@ -118,13 +119,8 @@ impl Store {
     }
 }
 
-/// The inner error is damage. The outer is an outage of object storage, which must never cost a row.
-async fn rows_of(block: StoredRows) -> Result<Result<Rows>> {
-    let is_remote = block.segment.is_remote();
-    match Block::Whole(Piece::stored(block)).rows(|_| true).await {
-        Err(cause) if is_remote && cause.code != Code::DAMAGED => Err(cause),
-        outcome => Ok(outcome),
-    }
+async fn rows_of(block: StoredRows) -> Result<Rows> {
+    Block::Whole(Piece::stored(block)).rows(|_| true).await
 }
 
 /// Keeps a damaged file or folder under a name that the node ignores.

@@ -55,6 +55,24 @@ fn a_damaged_segment_fails_only_its_reads_and_salvage_names_the_loss() {
     }
 }
 
+/// A segment that could not be opened, for whatever reason, once counted as lost.
+#[test]
+fn salvage_gives_up_nothing_that_is_only_out_of_reach() {
+    let mut server = node_with_two_databases();
+    server.write("hurt", lines(0..3, 0..10));
+    server.sql("FLUSH DATABASE hurt");
+    server.terminate();
+    let segment = files_of_kind(&server.data_dir().join("vnode/1"), "seg").remove(0);
+    let aside = server.data_dir().join("aside");
+    std::fs::rename(&segment, &aside).unwrap();
+    std::os::unix::fs::symlink(&segment, &segment).unwrap();
+    assert_refused(check(&server, &["--salvage"]), &[segment.to_str().unwrap(), "cannot open"]);
+
+    std::fs::rename(&aside, &segment).unwrap();
+    server.restart();
+    assert_eq!(server.count("SELECT count(noise % 7) FROM hurt.m"), 30);
+}
+
 #[test]
 fn a_damaged_log_stops_only_its_vgroup_and_salvage_keeps_the_other_entries() {
     let mut server = node_with_two_databases();
