@@ -1,11 +1,11 @@
-//! RFC 4180. Strings always have quotes and nothing else has, so an empty cell is a NULL and `"7"` is text.
+//! RFC 4180, or the same with tabs. Strings always have quotes and nothing else has, so an empty cell is a NULL and `"7"` is text.
 
 use std::io::Write;
 
 use tidemill_core::{Batch, DataType, Physical};
 use tidemill_net::spelling::Timestamps;
 
-use super::{Audience, Encoder, Style, utf8};
+use super::{Audience, Encoder, Format, Style, utf8};
 use crate::Result;
 use crate::shape::Shape;
 use crate::text::{is_formula, printable, quoted_cell, report, spell};
@@ -13,6 +13,7 @@ use crate::text::{is_formula, printable, quoted_cell, report, spell};
 pub struct Csv<'a> {
     shape: Shape,
     audience: Audience,
+    separator: &'static str,
     /// `None` for ticks.
     timestamps: Option<Timestamps>,
     text: Vec<u8>,
@@ -27,9 +28,10 @@ impl<'a> Csv<'a> {
             name => cell(name, style.audience),
         });
         let mark = if style.audience == Audience::Spreadsheet { "\u{FEFF}" } else { "" };
-        let text = format!("{mark}{}\n", names.collect::<Vec<_>>().join(",")).into_bytes();
+        let separator = if style.format == Format::Tsv { "\t" } else { "," };
+        let text = format!("{mark}{}\n", names.collect::<Vec<_>>().join(separator)).into_bytes();
         let timestamps = (!style.raw_timestamps).then(|| Timestamps::new(style.zone.clone(), shape.precision));
-        Self { shape, audience: style.audience, timestamps, text, has_formula: false, out }
+        Self { shape, audience: style.audience, separator, timestamps, text, has_formula: false, out }
     }
 }
 
@@ -60,7 +62,7 @@ impl Encoder for Csv<'_> {
                     }
                     (data_type, _) => spell(column, row, data_type, &mut self.text),
                 }
-                self.text.push(b',');
+                self.text.extend_from_slice(self.separator.as_bytes());
             }
             self.text.pop();
             self.text.push(b'\n');

@@ -62,6 +62,7 @@ pub struct Arguments {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
     Csv,
+    Tsv,
     Json,
     #[value(aliases = ["lp", "lines", "line-protocol"])]
     Line,
@@ -72,7 +73,8 @@ impl Format {
     pub fn of_name(path: &Path) -> Option<Self> {
         let name = path.to_string_lossy().to_lowercase();
         match name.trim_end_matches(".gz").rsplit_once('.')?.1 {
-            "csv" | "tsv" => Some(Self::Csv),
+            "csv" => Some(Self::Csv),
+            "tsv" => Some(Self::Tsv),
             "json" => Some(Self::Json),
             "lp" | "line" | "lines" => Some(Self::Line),
             "parquet" | "pq" => Some(Self::Parquet),
@@ -108,7 +110,9 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
     let Arguments { subject, mut table, mut query, database, output, spreadsheet, timezone, measurement, .. } =
         arguments;
     let format = arguments.format.or_else(|| Format::of_name(output.as_deref()?)).unwrap_or(Format::Csv);
-    if (spreadsheet && format != Format::Csv) || (measurement.is_some() && format != Format::Line) {
+    if (spreadsheet && !matches!(format, Format::Csv | Format::Tsv))
+        || (measurement.is_some() && format != Format::Line)
+    {
         return Err("--spreadsheet goes with CSV, and --measurement with line protocol; leave it out".into());
     }
     match subject {
@@ -174,7 +178,7 @@ pub fn write(rows: Rows, shape: Option<Shape>, style: &Style, out: &mut (dyn Wri
         return Err(tidemill_core::Error::new(Code::UNAVAILABLE, "the table has just changed; export it again").into());
     }
     let mut encoder: Box<dyn Encoder> = match style.format {
-        Format::Csv => Box::new(csv::Csv::new(shape, style, out)),
+        Format::Csv | Format::Tsv => Box::new(csv::Csv::new(shape, style, out)),
         Format::Json => Box::new(json::Json::new(shape, style, out)),
         Format::Line => Box::new(lines::Lines::new(shape, &style.measurement, out)?),
         Format::Parquet => Box::new(parquet::Parquet::new(shape, is_table, out)?),

@@ -27,6 +27,9 @@ pub fn open(path: &Path, options: &Options) -> Result<Opened> {
     let named = options.format.or(Format::of_name(path));
     if input.start()?.starts_with(b"PAR1") || named == Some(Format::Parquet) {
         refuse_csv_flags()?;
+        if options.encoding.is_some() {
+            return Err("Parquet's text is always UTF-8; leave --encoding out".into());
+        }
         return Ok(Opened::Rows(Box::new(Parquet::open(input.into_plain_file()?, options)?), None));
     }
     let (coding, mut start) = (Coding::find(&input, options.encoding)?, String::new());
@@ -35,7 +38,7 @@ pub fn open(path: &Path, options: &Options) -> Result<Opened> {
     let line_starts = [0].into_iter().chain(start.match_indices('\n').map(|(end, _)| end + 1));
     let has_lines = shape.is_some() || line_starts.take(20).any(|at| first_line(&start[at..]).is_some());
     match named.unwrap_or(if has_lines { Format::Line } else { Format::Csv }) {
-        Format::Csv => Ok(Opened::Rows(Box::new(Csv::open(input, coding, &start, options)), None)),
+        Format::Csv | Format::Tsv => Ok(Opened::Rows(Box::new(Csv::open(input, coding, &start, options)), None)),
         Format::Line => {
             refuse_csv_flags()?;
             let lines = Lines { input, coding };

@@ -50,7 +50,7 @@ fn every_type_comes_back_from_every_format() {
     for table in ["s", "j", "plain"] {
         let wanted = content(&server, &format!("a.{table}"));
         for (extension, flag) in
-            [("csv", ""), ("csv.gz", " --spreadsheet"), ("lp", ""), ("parquet", ""), ("parquet.gz", "")]
+            [("csv", ""), ("tsv", ""), ("csv.gz", " --spreadsheet"), ("lp", ""), ("parquet", ""), ("parquet.gz", "")]
         {
             let file = format!("{table}.{extension}");
             succeed(&server, &format!("export a.{table} -o {file}{flag}"));
