@@ -138,8 +138,6 @@ impl Code {
     pub const BAD_TOPIC: Self = Self(0x2639);
     pub const BAD_FILL_RANGE: Self = Self(0x263B);
     pub const DUPLICATE_COLUMN: Self = Self(0x263C);
-    pub const TAGS_TOO_WIDE: Self = Self(0x263D);
-    pub const ROW_TOO_WIDE: Self = Self(0x263E);
     pub const COLUMN_COUNT: Self = Self(0x263F);
     pub const TOO_MANY_COLUMNS: Self = Self(0x2640);
     pub const KEY_NOT_TIMESTAMP: Self = Self(0x2641);

@@ -14,6 +14,7 @@ pub mod runtime;
 pub mod scan;
 pub mod schema;
 pub mod simd;
+pub mod status;
 pub mod table;
 pub mod testing;
 mod time;

@@ -9,10 +9,10 @@ pub mod topic;
 
 use jiff::tz::TimeZone;
 use rkyv::{Archive, Deserialize, Serialize};
+pub use tidemill_core::catalog::DEFAULT_PORT;
 use tidemill_core::frame::{Kind, Message};
 use tidemill_core::{Batch, Error, Field, Precision, Result, Value, bail, error};
 
-pub const DEFAULT_PORT: u16 = 6030;
 /// The newest version that this build speaks. It speaks all earlier ones too.
 pub const PROTOCOL_VERSION: u32 = 3;
 /// The body of a request's frame.

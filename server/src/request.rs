@@ -6,7 +6,7 @@ use rkyv::{Archive, Deserialize, Serialize};
 use tidemill_core::catalog::{CatalogChange, Demand, Placement, Vgroup};
 use tidemill_core::frame::{Kind, Message};
 use tidemill_core::mutation::Applied;
-use tidemill_core::scan::VnodeStatus;
+use tidemill_core::status::VnodeStatus;
 use tidemill_core::table::TableMeta;
 use tidemill_core::{DnodeId, Error, LogIndex, TableId, VgroupId, error};
 use tidemill_sql::stream::{Changes, Watched};

@@ -10,9 +10,8 @@ use tidemill_core::catalog::{Catalog, CatalogChange};
 use tidemill_core::frame::Frame;
 use tidemill_core::memory::MemoryPool;
 use tidemill_core::mutation::{Applied, Mutation};
-use tidemill_core::scan::{
-    BlockInfo, BucketUse, Gist, Latest, ReplicaRole, ScanColumn, ScanSpec, Summary, TableSelection, VnodeStatus,
-};
+use tidemill_core::scan::{BlockInfo, BucketUse, Gist, Latest, ScanColumn, ScanSpec, Summary, TableSelection};
+use tidemill_core::status::{ReplicaRole, VnodeStatus};
 use tidemill_core::table::TableMeta;
 use tidemill_core::{Batch, Column, DnodeId, LogIndex, Result, TableId, TimeRange, VgroupId};
 

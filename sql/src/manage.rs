@@ -2,7 +2,7 @@
 
 use futures_util::future::join_all;
 use tidemill_core::catalog::{CatalogChange, Duty, NodeChange, Transaction, canonical_endpoint};
-use tidemill_core::scan::ReplicaRole;
+use tidemill_core::status::ReplicaRole;
 use tidemill_core::{Result, VgroupId, bail, error};
 
 use crate::Session;

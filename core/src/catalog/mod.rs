@@ -23,7 +23,7 @@ use std::sync::Arc;
 
 pub use burdens::{Demand, Demands};
 pub use change::{CatalogChange, SupertableSpec};
-pub use nodes::{Dnode, NodeChange, Nodes, canonical_endpoint};
+pub use nodes::{DEFAULT_PORT, Dnode, NodeChange, Nodes, canonical_endpoint};
 pub use options::{CacheModel, DatabaseOption, DatabaseOptions, MINUTES_PER_DAY};
 pub use placement::{Host, Placement};
 pub use retention::{RETENTIONS_MAX, Retention, Rollup};

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use super::{Catalog, Host, Record};
 use crate::{DnodeId, Result, bail, error, limits};
 
-const DEFAULT_PORT: u16 = 6030;
+/// Of the native port.
+pub const DEFAULT_PORT: u16 = 6030;
 const HOST_BYTES_MAX: usize = 253;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

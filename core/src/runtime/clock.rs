@@ -10,6 +10,9 @@ use glommio::timer::Timer;
 
 use super::Signal;
 
+/// As good as for ever. A timer that lay beyond the range of `Instant` would panic.
+const SLEEP_MAX: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
+
 #[async_trait(?Send)]
 pub trait Clock {
     /// Wall time since the Unix epoch. It may step backwards.
@@ -20,6 +23,11 @@ pub trait Clock {
     /// The processor time that the process has used.
     fn busy_nanos(&self) -> i64 {
         0
+    }
+
+    /// Zero if the clock has stepped back past that moment.
+    fn nanos_since(&self, began_nanos: i64) -> u64 {
+        (self.now_nanos() - began_nanos).max(0) as u64
     }
 
     fn now_ms(&self) -> i64 {
@@ -46,7 +54,7 @@ impl Clock for SystemClock {
     async fn sleep(&self, duration: Duration) {
         // glommio registers a timer anew at each poll, removes only the last registration, and looks at them all on
         // every turn. So each poll replaces the timer, which leaves none behind.
-        let (started, mut timer) = (Instant::now(), None);
+        let (started, duration, mut timer) = (Instant::now(), duration.min(SLEEP_MAX), None);
         poll_fn(|context| Pin::new(timer.insert(Timer::new(duration.saturating_sub(started.elapsed())))).poll(context))
             .await;
     }

@@ -89,11 +89,7 @@ fn archived_size_estimate(section: &Section) -> usize {
 }
 
 fn described_size(table: &TableMeta) -> usize {
-    let tags = match &table.kind {
-        crate::table::TableKind::Child { tags, .. } => tags.packed().len(),
-        crate::table::TableKind::Normal(_) => 0,
-    };
-    64 + table.name.len() + tags
+    64 + table.name.len() + table.packed_tags().len()
 }
 
 #[derive(Debug, Default)]

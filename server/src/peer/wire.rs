@@ -128,7 +128,7 @@ pub struct Outbox {
 
 impl Outbox {
     pub fn push(&self, item: Item, attached: Vec<Payload>) {
-        debug_assert_eq!(item.attachments(), attached.len());
+        assert_eq!(item.attachments(), attached.len());
         self.queue.borrow_mut().push_back((item, attached));
         self.filled.raise();
     }

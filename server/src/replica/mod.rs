@@ -45,7 +45,7 @@ pub use receipts::{Attempt, Setback, Ticket};
 use rkyv::util::AlignedVec;
 pub use site::Site;
 use tidemill_core::runtime::{Signal, Turn, timeout};
-use tidemill_core::scan::ReplicaRole;
+use tidemill_core::status::ReplicaRole;
 use tidemill_core::{DnodeId, Error, Result, VgroupId, error};
 use tidemill_raft::{Body, Content, Effect, Keep, LogIndex, Message, ReadId, Replica, ReplicaId, Role, Term, Vote};
 use tidemill_storage::log::Log;

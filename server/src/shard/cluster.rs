@@ -12,7 +12,7 @@ use tidemill_core::frame::Frame;
 use tidemill_core::memory::MemoryPool;
 use tidemill_core::mutation::{Applied, ArchivedMutation, Mutation};
 use tidemill_core::runtime::timeout;
-use tidemill_core::scan::VnodeStatus;
+use tidemill_core::status::VnodeStatus;
 use tidemill_core::table::TableMeta;
 use tidemill_core::{DnodeId, LogIndex, Result, TableId, VgroupId, bail};
 use tidemill_sql::stream::{Changes, Watched};

@@ -141,10 +141,10 @@ impl Shard {
         let vnode = self.replicas.vnode(vgroup)?;
         vnode.group().read_as_leader().await?;
         vnode.ensure_unsealed()?;
+        let image = Rc::new(vnode.store().image().await);
         if self.images.0.borrow().len() >= IMAGES_MAX {
             bail!(OVERLOADED, "{IMAGES_MAX} backups are reading from this core; retry once one has ended");
         }
-        let image = Rc::new(vnode.store().image().await);
         // File numbers mean something only within one replica.
         let replica = format!("{} {} {vgroup} ", self.common.info.cluster_id, self.dnode());
         let fingerprint =

@@ -11,7 +11,7 @@ use futures_util::future::join_all;
 use rkyv::util::AlignedVec;
 use tidemill_core::catalog::{Catalog, Demand};
 use tidemill_core::runtime::{Queue, Task, Turn, spawn};
-use tidemill_core::scan::{ReplicaRole, VnodeStatus};
+use tidemill_core::status::{ReplicaRole, VnodeStatus};
 use tidemill_core::{Code, Error, Result, VgroupId, error};
 use tidemill_storage::log::Members;
 use tidemill_storage::{Store, catalog_files};

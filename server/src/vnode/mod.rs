@@ -18,7 +18,7 @@ use tidemill_core::catalog::{Database, Demand, Vgroup};
 use tidemill_core::frame::Frame;
 use tidemill_core::mutation::{Applied, Mutation, sealed};
 use tidemill_core::runtime::{Queue, Signal};
-use tidemill_core::scan::VnodeStatus;
+use tidemill_core::status::VnodeStatus;
 use tidemill_core::{Result, SupertableId, VgroupId};
 use tidemill_storage::{Half, Store, log_folder};
 

@@ -6,7 +6,9 @@ use std::ops::Range;
 use hashbrown::HashTable;
 use rkyv::{Archive, Deserialize, Serialize};
 use tidemill_core::varint::{self, Reader};
-use tidemill_core::{Batch, ByteStrings, Column, Physical, Value, Values};
+use tidemill_core::{Batch, ByteStrings, Column, Physical, Result, Value, Values};
+
+use crate::expr::Expr;
 
 /// The rows that an operator aims to put in a batch: enough to hide per-batch costs, few enough to stay in cache.
 pub const BATCH_ROWS: usize = 4096;
@@ -305,4 +307,33 @@ impl KeyTable {
         self.scratch.extend_from_slice(prefix);
         columns.into_iter().for_each(|column| encode(column, row, &mut self.scratch));
     }
+}
+
+/// Stands in for a column that nothing will read.
+pub fn placeholder() -> Column {
+    Column::new(Physical::Bool)
+}
+
+/// Evaluates the expressions. A column that passes through is moved rather than copied.
+pub fn project(mut batch: Batch, exprs: &[Expr]) -> Result<Batch> {
+    let mut uses = vec![0u32; batch.columns.len()];
+    let mut columns = Vec::with_capacity(exprs.len());
+    for expr in exprs {
+        columns.push(match expr.as_column() {
+            Some(column) => {
+                uses[column] += 1;
+                placeholder()
+            }
+            None => expr.evaluate(&batch)?.into_owned(),
+        });
+    }
+    for (output, column) in columns.iter_mut().zip(exprs).filter_map(|(output, expr)| Some((output, expr.as_column()?)))
+    {
+        uses[column] -= 1;
+        match uses[column] {
+            0 => std::mem::swap(output, &mut batch.columns[column]),
+            _ => output.clone_from(&batch.columns[column]),
+        }
+    }
+    Ok(Batch::new(columns, batch.rows))
 }

@@ -1,7 +1,7 @@
 //! The SHOW statements that list something, each as the query that it stands for.
 
 use futures_util::future::join_all;
-use tidemill_core::scan::{ReplicaRole, VnodeStatus};
+use tidemill_core::status::{ReplicaRole, VnodeStatus};
 use tidemill_core::{DataType, Result, Value, bail};
 
 use crate::expr::text::quoted;

@@ -2,7 +2,7 @@
 
 use futures_util::{StreamExt, stream};
 use tidemill_core::catalog::{Catalog, Database, Stage};
-use tidemill_core::scan::{ReplicaRole, VnodeStatus};
+use tidemill_core::status::{ReplicaRole, VnodeStatus};
 use tidemill_core::{DIALECT_VERSION, VgroupId};
 
 use super::{

@@ -18,7 +18,7 @@ pub(crate) use cluster::is_serving;
 use futures_util::stream::{self, LocalBoxStream};
 use futures_util::{StreamExt, TryStreamExt};
 use tidemill_core::catalog::Database;
-use tidemill_core::scan::{ReplicaRole, VnodeStatus};
+use tidemill_core::status::{ReplicaRole, VnodeStatus};
 use tidemill_core::{Batch, Code, DataType, Error, Field, Result, Value, VgroupId, limits};
 
 use crate::access::{Rights, User};

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use tidemill_core::{LogIndex, Result, TableId, TimeRange};
 
 use super::Store;
-use super::flush::{Blocks, SegmentPlan};
+use super::segments::{Blocks, SegmentPlan};
 use crate::file::Failed;
 use crate::folders::LEVELS;
 use crate::segment::{Entry, Segment};

@@ -15,9 +15,9 @@ use tidemill_core::table::TableMeta;
 use tidemill_core::{Column, ColumnId, LogIndex, Result, TableId, TimeRange};
 
 use super::Store;
-use super::flush::{Blocks, SegmentPlan, selection};
 use super::levels::recipe;
 use super::policy::Calendar;
+use super::segments::{Blocks, SegmentPlan, selection};
 use crate::cells::{Cells, Rows};
 use crate::memtable::{Chunk, Memtable};
 use crate::read::{Piece, TIMESTAMPS, TableReader};

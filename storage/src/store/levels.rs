@@ -10,7 +10,7 @@ use tidemill_core::scan::{BlockInfo, ScanColumn, ScanSpec, Summary};
 use tidemill_core::{Column, DataType, Result, TableId, TimeRange};
 
 use super::Store;
-use super::flush::SegmentPlan;
+use super::segments::SegmentPlan;
 use crate::cells::{Cells, Rows};
 use crate::read::{Block, TableReader};
 use crate::rollup::{Recipe, Rolled, Roller};

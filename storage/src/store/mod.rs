@@ -17,6 +17,7 @@ mod open;
 mod policy;
 mod query;
 mod salvage;
+mod segments;
 mod snapshot;
 mod tables;
 
@@ -148,7 +149,7 @@ impl Store {
 
     /// Removes the files that nothing refers to any more. One that resists is removed at the next start.
     pub async fn empty_trash(&self) {
-        for path in self.trash.take() {
+        while let Some(path) = self.trash.take() {
             self.resources.read_cache.close(&path);
             if let Err(cause) = if_present(self.resources.disk.remove(&path).await) {
                 tracing::warn!("cannot remove {}: {cause}", path.display());

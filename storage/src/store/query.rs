@@ -2,7 +2,8 @@
 
 use std::rc::Rc;
 
-use tidemill_core::scan::{BlockInfo, FileSetStatus, ScanSpec, Summary, VnodeStatus};
+use tidemill_core::scan::{BlockInfo, ScanSpec, Summary};
+use tidemill_core::status::{FileSetStatus, VnodeStatus};
 use tidemill_core::{Column, Result, TableId, TimeRange};
 
 use super::Store;

@@ -11,10 +11,9 @@ mod users;
 
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, TcpStream};
-use std::process::Command;
 
 use serde_json::Value;
-use support::{PATIENCE, Reply, Server, SqlError, Table};
+use support::{PATIENCE, Reply, Server, SqlError, Table, run};
 use tidemill_core::{Code, Precision};
 use tidemill_net::credentials::Credentials;
 use tidemill_net::driver::{Client, Settings};
@@ -130,12 +129,6 @@ fn read_to_close(mut stream: TcpStream) -> String {
     let outcome = stream.read_to_end(&mut bytes).map_err(|fault| fault.kind());
     assert!(matches!(outcome, Ok(_) | Err(std::io::ErrorKind::ConnectionReset)), "{outcome:?}");
     String::from_utf8_lossy(&bytes).into_owned()
-}
-
-/// Whether the command succeeded, and all that it printed.
-fn run(command: &mut Command) -> (bool, String) {
-    let output = command.output().unwrap();
-    (output.status.success(), String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned())
 }
 
 #[track_caller]

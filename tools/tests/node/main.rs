@@ -15,9 +15,8 @@ mod starting;
 use std::fmt::Write;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
-use support::{Server, tidemill};
+use support::{Server, run, tidemill};
 
 /// In seconds. Far enough from an edge of the default DURATION for all that [`lines`] is asked for.
 const START: u64 = 1_700_000_000;
@@ -48,12 +47,6 @@ fn files_of_kind(folder: &Path, extension: &str) -> Vec<PathBuf> {
 
 fn segment_bytes(folder: &Path) -> u64 {
     files_of_kind(folder, "seg").iter().filter_map(|path| path.metadata().ok()).map(|file| file.len()).sum()
-}
-
-/// Whether the command succeeded, and all that it printed.
-fn run(command: &mut Command) -> (bool, String) {
-    let output = command.output().unwrap();
-    (output.status.success(), String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned())
 }
 
 fn check(server: &Server, flags: &[&str]) -> (bool, String) {

@@ -10,6 +10,7 @@ mod ports;
 mod server;
 
 use std::path::Path;
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 pub use certificates::issue_certificate;
@@ -36,6 +37,12 @@ pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
 #[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     wait_for(what, || condition().then_some(()));
+}
+
+/// Whether the command succeeded, and all that it printed.
+pub fn run(command: &mut Command) -> (bool, String) {
+    let output = command.output().unwrap();
+    (output.status.success(), String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned())
 }
 
 /// Copies a data folder, without the room that it keeps spare.

@@ -102,7 +102,7 @@ impl Client<'_> {
             };
             let (started_nanos, (envelope, args)) = (clock.now_nanos(), tmq::request(text));
             let answer = async { self.act(&envelope, args?).await }.await;
-            let timing_nanos = (clock.now_nanos() - started_nanos).max(0) as u64;
+            let timing_nanos = clock.nanos_since(started_nanos);
             match answer.unwrap_or_else(|error| Answer::Keys(failure(&envelope, &error))) {
                 Answer::Keys(keys) => socket.send_text(reply::text(&envelope, timing_nanos, keys)).await?,
                 Answer::Bytes(bytes) => socket.send_binary(bytes).await?,

@@ -70,6 +70,22 @@ impl Body {
         Self::Whole(bytes.into())
     }
 
+    /// Waits for the first piece. A producer that sends none must give the reason.
+    pub async fn produced(
+        pieces: flume::Receiver<Piece>,
+        producer: Task<Option<Error>>,
+        progress: &Rc<Progress>,
+    ) -> Result<Self, Error> {
+        match pieces.recv_async().await {
+            Ok(Piece::Last(bytes)) => Ok(Self::whole(bytes)),
+            Ok(Piece::More(bytes)) => {
+                let (first, rest) = (Some(bytes), pieces.into_stream());
+                Ok(Self::Stream { first, rest, progress: progress.clone(), _producer: producer })
+            }
+            Err(_) => Err(producer.await.expect("a producer without a reply has an error")),
+        }
+    }
+
     pub fn is_stream(&self) -> bool {
         matches!(self, Self::Stream { .. })
     }

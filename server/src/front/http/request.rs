@@ -12,6 +12,7 @@ use hyper::StatusCode;
 use hyper::body::{Body as _, Incoming};
 use hyper::header::{ACCEPT_ENCODING, AUTHORIZATION, CONTENT_ENCODING};
 use hyper::http::request::Parts;
+use tidemill_core::memory::Reservation;
 use tidemill_core::runtime::{Clock, timeout, yield_if_needed};
 use tidemill_core::{Code, Error, Result, error};
 use tidemill_net::credentials::Credentials;
@@ -132,6 +133,26 @@ impl Request {
         })
     }
 
+    /// The body after inflating, and the memory that it holds.
+    pub async fn read_whole(
+        &mut self,
+        connection: &Connection,
+        bytes_max: usize,
+        too_long: fn() -> Error,
+    ) -> Result<(Vec<u8>, Reservation), Refusal> {
+        let declared_bytes = self.body.declared_bytes() as usize;
+        let (mut bytes, mut memory) = (Vec::new(), connection.charge(0));
+        let gather = async |piece: &[u8]| {
+            // All that was declared is taken at once, lest several half-read bodies wait for each other.
+            connection.admit(&mut memory, declared_bytes.max(bytes.len() + piece.len())).await?;
+            bytes.reserve(memory.bytes() - bytes.len());
+            bytes.extend_from_slice(piece);
+            Ok(())
+        };
+        self.read_body(bytes_max, too_long, gather).await?;
+        Ok((bytes, memory))
+    }
+
     /// Hands the inflated body to `consume` as it arrives. Success means that all of it came, intact.
     pub async fn read_body(
         &mut self,
@@ -216,7 +237,7 @@ impl Body {
         let (frame, began_nanos) =
             (poll_fn(|context| Pin::new(&mut self.incoming).poll_frame(context)), self.clock.now_nanos());
         let frame = timeout(self.clock.as_ref(), wait_max, frame).await;
-        self.waited += Duration::from_nanos((self.clock.now_nanos() - began_nanos).max(0) as u64);
+        self.waited += Duration::from_nanos(self.clock.nanos_since(began_nanos));
         let frame = frame.ok_or_else(|| {
             let error = error!(
                 TIMED_OUT,

@@ -54,21 +54,14 @@ pub async fn sql(
         let (sender, pieces) = flume::bounded(1);
         let producer =
             spawn(Queue::Query, produce(front.clone(), connection.clone(), session, statement, style, sender));
-        let body = match pieces.recv_async().await {
-            Ok(Piece::Last(bytes)) => Body::whole(bytes),
-            Ok(Piece::More(bytes)) => {
-                let (first, rest) = (Some(bytes), pieces.into_stream());
-                Body::Stream { first, rest, progress: progress.clone(), _producer: producer }
-            }
-            Err(_) => return Err(producer.await.expect("a statement without a result has an error").into()),
-        };
+        let body = Body::produced(pieces, producer, progress).await?;
         let mut reply = reply::json(StatusCode::OK, body);
         if gzip {
             reply.headers_mut().insert(CONTENT_ENCODING, HeaderValue::from_static("gzip"));
         }
         Ok(reply)
     };
-    answering.await.unwrap_or_else(|refusal| refuse(refusal, nanos_since(front.clock.as_ref(), started_nanos)))
+    answering.await.unwrap_or_else(|refusal| refuse(refusal, front.clock.nanos_since(started_nanos)))
 }
 
 pub async fn login(front: &Front, connection: &Connection, user: &str, password: &str) -> Reply {
@@ -86,10 +79,6 @@ pub fn refuse(refusal: Refusal, timing_nanos: u64) -> Reply {
     let mut body = Vec::new();
     json::error(&refusal.error, timing_nanos, &mut body);
     reply::json(refusal.status.unwrap_or(StatusCode::OK), Body::whole(body))
-}
-
-pub fn nanos_since(clock: &dyn Clock, started_nanos: i64) -> u64 {
-    (clock.now_nanos() - started_nanos).max(0) as u64
 }
 
 /// How the client wants its result written.
@@ -130,7 +119,7 @@ impl Style {
     /// The whole reply to a write.
     pub fn affected(&self, clock: &dyn Clock, rows: u64) -> Reply {
         let mut body = Vec::new();
-        let timing_nanos = self.timing.then(|| nanos_since(clock, self.started_nanos));
+        let timing_nanos = self.timing.then(|| clock.nanos_since(self.started_nanos));
         self.begin_affected(rows, &mut body).end(timing_nanos, &[], &mut body);
         reply::json(StatusCode::OK, Body::whole(body))
     }
@@ -151,28 +140,8 @@ struct Statement {
     memory: Reservation,
 }
 
-/// A body after inflating, and the memory that it holds.
-pub async fn read_whole(
-    connection: &Connection,
-    request: &mut Request,
-    bytes_max: usize,
-    too_long: fn() -> Error,
-) -> Result<(Vec<u8>, Reservation), Refusal> {
-    let declared_bytes = request.body.declared_bytes() as usize;
-    let (mut bytes, mut memory) = (Vec::new(), connection.charge(0));
-    let gather = async |piece: &[u8]| {
-        // All that was declared is taken at once, lest several half-read bodies wait for each other.
-        connection.admit(&mut memory, declared_bytes.max(bytes.len() + piece.len())).await?;
-        bytes.reserve(memory.bytes() - bytes.len());
-        bytes.extend_from_slice(piece);
-        Ok(())
-    };
-    request.read_body(bytes_max, too_long, gather).await?;
-    Ok((bytes, memory))
-}
-
 async fn read_statement(connection: &Connection, request: &mut Request) -> Result<Statement, Refusal> {
-    let (bytes, memory) = read_whole(connection, request, STATEMENT_BYTES_MAX, statement_too_long).await?;
+    let (bytes, memory) = request.read_whole(connection, STATEMENT_BYTES_MAX, statement_too_long).await?;
     let bad_request = |error| Refusal::new(StatusCode::BAD_REQUEST, error);
     let text = encoding::decode(&bytes).map_err(bad_request)?.into_owned();
     if text.trim().is_empty() {
@@ -196,7 +165,7 @@ async fn produce(
     let mut output = Output { text, deflater, pieces, streaming: false, connection: connection.clone(), memory };
     let query = front.queries.register(connection.id, &session, &statement.text);
     let outcome = query.run(write_result(&mut session, &statement.text, &style, &mut output)).await;
-    let timing_nanos = nanos_since(front.clock.as_ref(), style.started_nanos);
+    let timing_nanos = front.clock.nanos_since(style.started_nanos);
     match outcome {
         Ok((writer, warnings)) => {
             writer.end(style.timing.then_some(timing_nanos), &warnings, &mut output.text);

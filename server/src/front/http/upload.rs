@@ -61,7 +61,7 @@ pub async fn csv(front: &Front, connection: &Connection, request: &mut Request) 
             request.parameter(name).map(Cow::into_owned).ok_or_else(|| Refusal::new(StatusCode::BAD_REQUEST, missing()))
         });
         let (database, table) = (database?, table?);
-        let (body, _memory) = rest::read_whole(connection, request, BODY_BYTES_MAX, too_long).await?;
+        let (body, _memory) = request.read_whole(connection, BODY_BYTES_MAX, too_long).await?;
         let files = files(request, body.into()).await.map_err(|error| Refusal::new(StatusCode::BAD_REQUEST, error))?;
         let query = front.queries.register(connection.id, &session, &format!("/rest/upload to {database}.{table}"));
         let storing = async {
@@ -82,9 +82,7 @@ pub async fn csv(front: &Front, connection: &Connection, request: &mut Request) 
         };
         Ok(style.affected(front.clock.as_ref(), query.run(storing).await?))
     };
-    answering
-        .await
-        .unwrap_or_else(|refusal| rest::refuse(refusal, rest::nanos_since(front.clock.as_ref(), started_nanos)))
+    answering.await.unwrap_or_else(|refusal| rest::refuse(refusal, front.clock.nanos_since(started_nanos)))
 }
 
 fn too_long() -> Error {

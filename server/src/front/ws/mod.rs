@@ -97,7 +97,7 @@ async fn answer(
     };
     let answer = async { act(envelope.id, action?).await }.await;
     drop(message);
-    let timing_nanos = (front.clock.now_nanos() - started_nanos).max(0) as u64;
+    let timing_nanos = front.clock.nanos_since(started_nanos);
     let bytes = match answer.unwrap_or_else(|error| Answer::Keys(reply::failure(&envelope, &error))) {
         Answer::Keys(keys) => return socket.send_text(reply::text(&envelope, timing_nanos, keys)).await,
         Answer::Block(block) => reply::block(&envelope, timing_nanos, &block),

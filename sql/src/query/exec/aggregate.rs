@@ -486,7 +486,7 @@ impl Results {
             self.groups.spec.drops_nulls.then(|| (0..slots.len() as u32).filter(has_value).collect());
 
         let (mut keys, edges) = (self.keys(&slots), || slots.iter().map(|&slot| self.edges(slot)));
-        let take = |column: &mut Column| std::mem::replace(column, super::streaming::placeholder());
+        let take = |column: &mut Column| std::mem::replace(column, crate::query::rows::placeholder());
         let column = |output: &Output| match *output {
             Output::Key(key) => take(&mut keys[key]),
             Output::Result { call, column } => take(&mut finished[call].columns[column]),

@@ -1,24 +1,22 @@
 //! Sends a fragment to its vnodes, all at once, and brings their batches together as they arrive.
 
-use std::cell::Cell;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
-use futures_util::{StreamExt, stream};
+use futures_util::StreamExt;
 use tidemill_core::frame::Frame;
 use tidemill_core::{Batch, Result, Values};
 
+use super::counts::{Counts, without_counts};
 use super::virtual_table::VirtualTables;
-use super::{ScanCounts, more_to_come, pull, run_remote};
+use super::{pull, run_remote};
 use crate::query::Fragment;
 use crate::query::plan::{Gathering, Tables};
-use crate::query::rows::{append, column_of};
+use crate::query::rows::append;
 use crate::{BatchStream, Cluster};
 
 /// A vnode numbers its partitions below this bit, and the vnode's own number goes above it.
 const VNODE_SHIFT: u32 = 48;
-
-type Counts = Rc<Cell<ScanCounts>>;
 
 pub fn gather(tables: Tables, cluster: &Rc<dyn Cluster>) -> BatchStream {
     let gathering = tables.gathering();
@@ -47,39 +45,6 @@ fn interleave(inputs: impl IntoIterator<Item = BatchStream>, partition: Option<u
             return Ok(None);
         };
         Ok(Some(gather.arrange(input, batch.transpose()?)))
-    })
-}
-
-/// Puts the counts so far, a column for each scan, before every batch and after the last. Without scans it does nothing.
-pub fn with_counts(batches: BatchStream, scans: Vec<Counts>) -> BatchStream {
-    if scans.is_empty() {
-        return batches;
-    }
-    let rows = ScanCounts::default().numbers().len();
-    let counts = move || Batch::new(scans.iter().map(|scan| column_of(scan.get().numbers())).collect(), rows);
-    let batches = batches.map(Some).chain(stream::iter([None]));
-    Box::pin(batches.flat_map(move |batch| stream::iter([Some(Ok(counts())), batch].into_iter().flatten())))
-}
-
-/// Takes those counts out of a stream again, and adds them to the totals.
-pub fn without_counts(input: BatchStream, totals: Vec<Counts>) -> BatchStream {
-    if totals.is_empty() {
-        return input;
-    }
-    let (mut input, mut known) =
-        (input.zip(stream::iter(0..)).fuse(), vec![ScanCounts::default().numbers(); totals.len()]);
-    pull(async move || {
-        let Some((batch, position)) = input.next().await else { return Ok(None) };
-        let batch = batch?;
-        if position % 2 == 1u64 {
-            return Ok(Some(batch));
-        }
-        for ((total, known), column) in totals.iter().zip(&mut known).zip(&batch.columns) {
-            let (now, sums) = (column.ints(), total.get().numbers());
-            total.set(ScanCounts::from_numbers(std::array::from_fn(|count| sums[count] + now[count] - known[count])));
-            known.copy_from_slice(now);
-        }
-        more_to_come()
     })
 }
 

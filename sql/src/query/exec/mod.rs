@@ -4,6 +4,7 @@
 //! tasks, and counts whatever it holds between batches against the core's memory for queries.
 
 mod aggregate;
+mod counts;
 mod cutoff;
 mod cutter;
 mod fill;
@@ -20,8 +21,8 @@ mod virtual_table;
 
 use std::rc::Rc;
 
+pub use counts::ScanCounts;
 use futures_util::{StreamExt, TryStreamExt, stream};
-pub use scanner::ScanCounts;
 pub use task::execute_task;
 use tidemill_core::memory::MemoryPool;
 use tidemill_core::runtime::yield_if_needed;
@@ -29,6 +30,7 @@ use tidemill_core::{Batch, Result};
 
 use self::scanner::Scanner;
 use super::plan::{Plan, Remote, Source};
+use super::rows::project;
 use super::scan::Access;
 use super::stage::Stage;
 use crate::{BatchStream, Cluster, Vnode};
@@ -95,13 +97,13 @@ pub fn run_remote(remote: Remote, vnode: Rc<dyn Vnode>) -> BatchStream {
         _ => read::rows(scanner, u64::MAX),
     };
     let batches = stages.fold(source, |input, stage| apply(stage, input, &pool));
-    gather::with_counts(batches, Vec::from_iter(remote.analyze.then_some(counts)))
+    counts::with_counts(batches, Vec::from_iter(remote.analyze.then_some(counts)))
 }
 
 fn apply(stage: Stage, input: BatchStream, pool: &MemoryPool) -> BatchStream {
     match stage {
         Stage::Filter(condition) => streaming::filter(input, condition),
-        Stage::Project(exprs) => streaming::each(input, move |batch| streaming::project(batch, &exprs)),
+        Stage::Project(exprs) => streaming::each(input, move |batch| project(batch, &exprs)),
         Stage::Number(keys) => streaming::number(input, keys, pool),
         Stage::Distinct => streaming::distinct(input, pool),
         Stage::Sort { keys, limit } => sort::sort(input, keys, limit, pool),

@@ -10,11 +10,10 @@ use tidemill_core::{Batch, Result};
 
 use super::aggregate::{Aggregator, Results};
 use super::scanner::Scanner;
-use super::streaming::placeholder;
 use super::{more_to_come, pull};
 use crate::BatchStream;
 use crate::query::function::{Aggregate, Call};
-use crate::query::rows::{BATCH_ROWS, append};
+use crate::query::rows::{BATCH_ROWS, append, placeholder};
 use crate::query::scan::Access;
 use crate::query::stage::Aggregation;
 

@@ -12,36 +12,15 @@ use tidemill_core::scan::{BlockInfo, BucketUse, Gist, Latest, ScanSpec, Summary,
 use tidemill_core::table::TableMeta;
 use tidemill_core::{Batch, Column, Physical, Result, TableId, TimeRange, Value, Values};
 
+use super::counts::ScanCounts;
 use super::cutoff::Leaders;
-use super::streaming::{placeholder, project};
 use crate::ast::CompareOp;
 use crate::expr::{Expr, LaneRanges, Op};
-use crate::query::rows::{column_of, keep, positions};
+use crate::query::rows::{column_of, keep, placeholder, positions, project};
 use crate::query::scan::{Scan, ScanField, TIME_FIELD};
 use crate::{BlockCursor, Edges, Vnode};
 
 const TABLES_AT_ONCE: usize = 1024;
-
-/// What a scan did, for EXPLAIN ANALYZE. Blocks outside its time range never reach it.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct ScanCounts {
-    pub tables: i64,
-    pub blocks_pruned: i64,
-    pub blocks_summarised: i64,
-    pub blocks_decoded: i64,
-    /// The rows that were decoded, lie within the time range and passed the filter.
-    pub rows: i64,
-}
-
-impl ScanCounts {
-    pub fn numbers(self) -> [i64; 5] {
-        [self.tables, self.blocks_pruned, self.blocks_summarised, self.blocks_decoded, self.rows]
-    }
-
-    pub fn from_numbers([tables, blocks_pruned, blocks_summarised, blocks_decoded, rows]: [i64; 5]) -> Self {
-        Self { tables, blocks_pruned, blocks_summarised, blocks_decoded, rows }
-    }
-}
 
 /// A comparison of a stored field with a constant, which every row that passes the filter meets.
 struct BlockTest {

@@ -2,7 +2,7 @@
 
 use futures_util::TryStreamExt;
 use tidemill_core::memory::MemoryPool;
-use tidemill_core::{Batch, Column, Physical, Result};
+use tidemill_core::{Batch, Result};
 
 use super::pull;
 use crate::BatchStream;
@@ -20,35 +20,6 @@ pub fn filter(input: BatchStream, condition: Expr) -> BatchStream {
         let rows = condition.select(&batch)?;
         Ok(keep(batch, &rows))
     })
-}
-
-/// Stands in for a column that nothing will read.
-pub fn placeholder() -> Column {
-    Column::new(Physical::Bool)
-}
-
-/// Evaluates the expressions. A column that passes through is moved rather than copied.
-pub fn project(mut batch: Batch, exprs: &[Expr]) -> Result<Batch> {
-    let mut uses = vec![0u32; batch.columns.len()];
-    let mut columns = Vec::with_capacity(exprs.len());
-    for expr in exprs {
-        columns.push(match expr.as_column() {
-            Some(column) => {
-                uses[column] += 1;
-                placeholder()
-            }
-            None => expr.evaluate(&batch)?.into_owned(),
-        });
-    }
-    for (output, column) in columns.iter_mut().zip(exprs).filter_map(|(output, expr)| Some((output, expr.as_column()?)))
-    {
-        uses[column] -= 1;
-        match uses[column] {
-            0 => std::mem::swap(output, &mut batch.columns[column]),
-            _ => output.clone_from(&batch.columns[column]),
-        }
-    }
-    Ok(Batch::new(columns, batch.rows))
 }
 
 pub fn number(input: BatchStream, keys: Vec<usize>, pool: &MemoryPool) -> BatchStream {

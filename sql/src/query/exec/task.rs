@@ -5,7 +5,8 @@ use std::rc::Rc;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tidemill_core::Result;
 
-use super::gather::{from_vnodes, with_counts, without_counts};
+use super::counts::{with_counts, without_counts};
+use super::gather::from_vnodes;
 use super::{apply, join, one_row, run};
 use crate::query::plan::Delegated;
 use crate::query::qnode::{Step, Task};

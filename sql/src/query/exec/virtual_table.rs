@@ -227,6 +227,6 @@ impl BlockCursor for Merge {
     }
 
     async fn read(&mut self, column: usize) -> Result<Column> {
-        Ok(std::mem::replace(&mut self.block[column], super::streaming::placeholder()))
+        Ok(std::mem::replace(&mut self.block[column], crate::query::rows::placeholder()))
     }
 }

@@ -20,7 +20,7 @@ use tidemill_sql::{Outcome, Session};
 use self::influx::Api;
 use super::reply::{self, Refusal, Reply};
 use super::request::Request;
-use super::{Progress, rest, wrong_method};
+use super::{Progress, wrong_method};
 use crate::front::{Connection, Front, User};
 use crate::ingest::{Format, WriteOptions, WriteReport, is_the_servers_fault};
 use crate::metrics;
@@ -103,7 +103,7 @@ impl Call<'_> {
 
     /// The whole body, with the memory that it takes.
     async fn gather(&mut self, bytes_max: usize, too_long: fn() -> Error) -> Result<(Vec<u8>, Reservation), Refusal> {
-        rest::read_whole(self.connection, self.request, bytes_max, too_long).await
+        self.request.read_whole(self.connection, bytes_max, too_long).await
     }
 }
 

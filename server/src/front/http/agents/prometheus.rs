@@ -57,14 +57,7 @@ pub async fn read(mut call: Call<'_>, progress: &Rc<Progress>, database: &str) -
         };
         let (sender, pieces) = flume::bounded(1);
         let producer = spawn(Queue::Query, async move { reader.answer(&message, sender).await.err() });
-        let body = match pieces.recv_async().await {
-            Ok(Piece::Last(bytes)) => Body::whole(bytes),
-            Ok(Piece::More(bytes)) => {
-                let (first, rest) = (Some(bytes), pieces.into_stream());
-                Body::Stream { first, rest, progress: progress.clone(), _producer: producer }
-            }
-            Err(_) => return Err(producer.await.expect("a read without a response has an error").into()),
-        };
+        let body = Body::produced(pieces, producer, progress).await?;
         let mut reply = reply::empty(StatusCode::ACCEPTED).map(|_| body);
         reply.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/x-protobuf"));
         reply.headers_mut().insert(CONTENT_ENCODING, HeaderValue::from_static("snappy"));
