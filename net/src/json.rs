@@ -2,10 +2,14 @@
 //!
 //! Invariant: only [`ResultWriter::end`] closes a result's object, so a result that stops early is not valid JSON.
 
+use std::ops::Range;
+
 use jiff::tz::TimeZone;
 use tidemill_core::{Batch, ByteStrings, Column, DataType, Error, Field, Precision, Values};
 
 use crate::spelling::{self, Timestamps};
+
+const TILE_ROWS: usize = 64;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum RowShape {
@@ -58,31 +62,44 @@ impl ResultWriter {
         let mut sources = Vec::new();
         for (column, (data_type, key)) in columns {
             match (Source::new(column, *data_type, key), sources.last_mut()) {
-                (Source::PlainIntegers(more), Some(Source::PlainIntegers(adjacent))) => adjacent.extend(more),
+                (Source::PlainIntegers(more), Some(Source::PlainIntegers(adjacent))) => {
+                    adjacent.columns.extend(more.columns)
+                }
                 (source, _) => sources.push(source),
             }
         }
         let [open, close] = if self.shape == RowShape::Array { *b"[]" } else { *b"{}" };
-        for row in first..batch.rows {
-            if self.rows > 0 {
-                out.push(b',');
-            }
-            out.push(open);
-            for source in &sources {
-                match source {
-                    Source::PlainIntegers(columns) => spelling::integers_and_commas(columns, row, out),
-                    Source::PlainTimestamps(values) => {
-                        quoted(out, |out| self.timestamps.rfc3339(values[row], out));
-                        out.push(b',');
-                    }
-                    Source::General(general) => general.write(row, &mut self.timestamps, out),
+        for tile in (first..batch.rows).step_by(TILE_ROWS).map(|start| start..batch.rows.min(start + TILE_ROWS)) {
+            for source in &mut sources {
+                if let Source::PlainIntegers(integers) = source {
+                    integers.load(tile.clone());
                 }
             }
-            out.pop_if(|last| *last == b',');
-            out.push(close);
-            self.rows += 1;
-            if out.len() >= bytes_max {
-                return row + 1;
+            for row in tile.clone() {
+                if self.rows > 0 {
+                    out.push(b',');
+                }
+                out.push(open);
+                for source in &sources {
+                    match source {
+                        Source::PlainIntegers(integers) => {
+                            spelling::integers_and_commas(integers.row(row - tile.start), out)
+                        }
+                        Source::PlainTimestamps(values) => {
+                            out.push(b'"');
+                            self.timestamps.rfc3339(values[row], out);
+                            out.extend_from_slice(b"\",");
+                        }
+                        Source::General(general) => general.write(row, &mut self.timestamps, out),
+                    }
+                }
+                // The last comma is not read back, which would wait for the stores that overlap there.
+                out.truncate(out.len() - usize::from(!sources.is_empty()));
+                out.push(close);
+                self.rows += 1;
+                if out.len() >= bytes_max {
+                    return row + 1;
+                }
             }
         }
         batch.rows
@@ -117,9 +134,34 @@ pub fn error(error: &Error, timing_nanos: u64, out: &mut Vec<u8>) {
 /// Where the cells of a column, or of adjacent ones, come from. Each is written with a comma after it.
 enum Source<'a> {
     /// Without a key or a NULL. These take so little work that the general case's checks would double it.
-    PlainIntegers(Vec<&'a [i64]>),
+    PlainIntegers(Integers<'a>),
     PlainTimestamps(&'a [i64]),
     General(General<'a>),
+}
+
+/// Adjacent columns. Those of one batch tend to lie a whole number of pages apart, so reading across them would evict
+/// each one's cache line for the next.
+struct Integers<'a> {
+    columns: Vec<&'a [i64]>,
+    /// Some rows, one after another.
+    tile: Vec<i64>,
+}
+
+impl Integers<'_> {
+    fn load(&mut self, rows: Range<usize>) {
+        let width = self.columns.len();
+        self.tile.resize(rows.len() * width, 0);
+        for (position, column) in self.columns.iter().enumerate() {
+            for (row, &value) in self.tile.chunks_exact_mut(width).zip(&column[rows.clone()]) {
+                row[position] = value;
+            }
+        }
+    }
+
+    #[inline]
+    fn row(&self, row_in_tile: usize) -> &[i64] {
+        &self.tile[row_in_tile * self.columns.len()..][..self.columns.len()]
+    }
 }
 
 struct General<'a> {
@@ -132,7 +174,9 @@ impl<'a> Source<'a> {
     fn new(column: &'a Column, data_type: DataType, key: &'a [u8]) -> Self {
         let valid = column.valid.as_deref();
         match Cells::new(column, data_type) {
-            Cells::Integer(values) if key.is_empty() && valid.is_none() => Self::PlainIntegers(vec![values]),
+            Cells::Integer(values) if key.is_empty() && valid.is_none() => {
+                Self::PlainIntegers(Integers { columns: vec![values], tile: Vec::new() })
+            }
             Cells::Timestamp(values) if key.is_empty() && valid.is_none() => Self::PlainTimestamps(values),
             cells => Self::General(General { key, valid, cells }),
         }

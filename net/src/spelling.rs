@@ -2,6 +2,7 @@
 
 use std::fmt::Arguments;
 use std::io::{Cursor, Write};
+use std::ops::Range;
 
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp, civil};
@@ -23,15 +24,15 @@ static DIGITS: [[u8; 3]; 1000] = {
     table
 };
 
-/// Each number below 1000 without leading zeros, filled up with commas.
-static SMALL_NUMBERS: [[u8; 4]; 1000] = {
-    let (mut table, mut number) = ([[0; 4]; 1000], 0);
+/// Each number below 1000 without leading zeros, and a comma. The last byte is the length of both.
+static SMALL_NUMBERS: [[u8; 8]; 1000] = {
+    let (mut table, mut number) = ([[0; 8]; 1000], 0);
     while number < table.len() {
         let [hundreds, tens, ones] = DIGITS[number];
         table[number] = match number {
-            0..10 => [ones, b',', b',', b','],
-            10..100 => [tens, ones, b',', b','],
-            _ => [hundreds, tens, ones, b','],
+            0..10 => [ones, b',', 0, 0, 0, 0, 0, 2],
+            10..100 => [tens, ones, b',', 0, 0, 0, 0, 3],
+            _ => [hundreds, tens, ones, b',', 0, 0, 0, 4],
         };
         number += 1;
     }
@@ -40,21 +41,21 @@ static SMALL_NUMBERS: [[u8; 4]; 1000] = {
 
 #[inline]
 pub fn integer(value: i64, out: &mut Vec<u8>) {
-    integers_and_commas(&[&[value]], 0, out);
+    integers_and_commas(&[value], out);
     out.pop();
 }
 
-/// One row of the columns, with a comma after each cell.
+/// With a comma after each.
 #[inline]
-pub fn integers_and_commas(columns: &[&[i64]], row: usize, out: &mut Vec<u8>) {
-    out.reserve(columns.len() * "-9223372036854775808,".len());
-    // The length is set once, since each cell would otherwise wait for the one before to store it.
+pub fn integers_and_commas(values: &[i64], out: &mut Vec<u8>) {
+    out.reserve(values.len() * "-9223372036854775808,".len());
+    // The length is set once, since each value would otherwise wait for the one before to store it.
     let (room, mut len) = (out.spare_capacity_mut(), 0);
-    for value in columns.iter().map(|column| column[row]) {
+    for &value in values {
         if let Some(entry) = SMALL_NUMBERS.get(value as usize) {
             // A copy of fixed size spares a mispredicted branch on the number of digits.
-            room[len..len + 4].write_copy_of_slice(entry);
-            len += 2 + usize::from(value > 9) + usize::from(value > 99);
+            room[len..][..8].write_copy_of_slice(entry);
+            len += usize::from(entry[7]);
         } else {
             let mut buffer = itoa::Buffer::new();
             let digits = buffer.format(value).as_bytes();
@@ -130,65 +131,84 @@ pub fn hex(bytes: &[u8], out: &mut Vec<u8>) {
     out.extend(bytes.iter().flat_map(|byte| [digit(byte >> 4), digit(byte & 15)]));
 }
 
-/// Writes timestamps in one zone, with the fraction digits of one precision. Neighbours mostly share their date and
-/// offset, so the text of their midnight is kept, and only the time is filled in.
+/// Writes timestamps in one zone, with the fraction digits of one precision. Neighbours mostly share their hour, so its
+/// text is kept, and only the rest is filled in.
 pub struct Timestamps {
     zone: TimeZone,
     precision: Precision,
     /// The seconds since the epoch for which the offset is known to hold.
-    offset_span: std::ops::Range<i64>,
+    offset_span: Range<i64>,
     offset_seconds: i64,
-    /// The local day that `midnight` spells, at the present offset.
+    /// The local day that `text` spells, at the present offset.
     day: Option<i64>,
-    midnight: [u8; TIMESTAMP_BYTES_MAX],
-    /// Where the date, the time and the offset end in `midnight`.
-    ends: [usize; 3],
+    /// The ticks that `text` holds for, and how far into their hour the first is.
+    span: Range<i64>,
+    ticks_before_span: u64,
+    /// The start of a local hour.
+    text: [u8; TIMESTAMP_BYTES_MAX],
+    /// Where the date, the time and the offset end in `text`.
+    ends: [u8; 3],
 }
 
 impl Timestamps {
     pub fn new(zone: TimeZone, precision: Precision) -> Self {
-        let midnight = [0; TIMESTAMP_BYTES_MAX];
-        Self { zone, precision, offset_span: 0..0, offset_seconds: 0, day: None, midnight, ends: [0; 3] }
+        let (offset_span, offset_seconds, day, span, ticks_before_span, ends) = Default::default();
+        let text = [0; TIMESTAMP_BYTES_MAX];
+        Self { zone, precision, offset_span, offset_seconds, day, span, ticks_before_span, text, ends }
     }
 
     /// `2024-01-02T03:04:05.000+08:00`, or with `Z` at offset zero.
-    #[inline]
+    #[inline(always)]
     pub fn rfc3339(&mut self, ticks: i64, out: &mut Vec<u8>) {
+        if !self.span.contains(&ticks) {
+            self.spell_hour(ticks);
+        }
+        let into_hour = self.ticks_before_span + (ticks - self.span.start) as u64;
         // Each arm divides by a constant, which is far cheaper than dividing by a variable.
-        let (second, mut fraction) = match self.precision {
-            Precision::Millis => (ticks.div_euclid(1_000), ticks.rem_euclid(1_000) as usize),
-            Precision::Micros => (ticks.div_euclid(1_000_000), ticks.rem_euclid(1_000_000) as usize),
-            Precision::Nanos => (ticks.div_euclid(1_000_000_000), ticks.rem_euclid(1_000_000_000) as usize),
+        let (seconds, mut fraction) = match self.precision {
+            Precision::Millis => (into_hour / 1_000, into_hour % 1_000),
+            Precision::Micros => (into_hour / 1_000_000, into_hour % 1_000_000),
+            Precision::Nanos => (into_hour / 1_000_000_000, into_hour % 1_000_000_000),
         };
-        if !self.offset_span.contains(&second) {
-            self.find_offset(second);
-        }
-        let local = second + self.offset_seconds;
-        let (day, seconds) = (local.div_euclid(SECONDS_PER_DAY), local.rem_euclid(SECONDS_PER_DAY) as u32);
-        if self.day != Some(day) {
-            self.spell_midnight(day);
-        }
-        let [date_end, time_end, end] = self.ends.map(|end| out.len() + end);
-        out.extend_from_slice(&self.midnight);
-        out.truncate(end);
-        let time = &mut out[date_end..time_end];
-        let [[_, h1, h2], [_, m1, m2], [_, s1, s2]] =
-            [seconds / 3600, seconds / 60 % 60, seconds % 60].map(|it| DIGITS[it as usize]);
-        time[1..9].copy_from_slice(&[h1, h2, b':', m1, m2, b':', s1, s2]);
-        let mut at = time.len();
+        let (start, [date_end, mut time_end, end]) = (out.len(), self.ends.map(usize::from));
+        out.extend_from_slice(&self.text);
+        let text = &mut out[start..];
+        let [[_, m1, m2], [_, s1, s2]] = [seconds as u16 / 60, seconds as u16 % 60].map(|it| DIGITS[usize::from(it)]);
+        text[date_end + "T00:".len()..][..5].copy_from_slice(&[m1, m2, b':', s1, s2]);
         while fraction > 0 {
-            time[at - 3..at].copy_from_slice(&DIGITS[fraction % 1000]);
-            (fraction, at) = (fraction / 1000, at - 3);
+            text[time_end - 3..time_end].copy_from_slice(&DIGITS[(fraction % 1000) as usize]);
+            (fraction, time_end) = (fraction / 1000, time_end - 3);
         }
+        out.truncate(start + end);
     }
 
     /// `2024-01-02 03:04:05.000`.
     pub fn local(&mut self, ticks: i64, out: &mut Vec<u8>) {
         let start = out.len();
         self.rfc3339(ticks, out);
-        let [date_end, time_end, _] = self.ends;
+        let [date_end, time_end, _] = self.ends.map(usize::from);
         out[start + date_end] = b' ';
         out.truncate(start + time_end);
+    }
+
+    #[inline(never)]
+    fn spell_hour(&mut self, ticks: i64) {
+        let per_second = self.precision.ticks_per_second();
+        let second = ticks.div_euclid(per_second);
+        if !self.offset_span.contains(&second) {
+            self.find_offset(second);
+        }
+        let local = second + self.offset_seconds;
+        let (day, seconds) = (local.div_euclid(SECONDS_PER_DAY), local.rem_euclid(SECONDS_PER_DAY));
+        if self.day != Some(day) {
+            self.spell_midnight(day);
+        }
+        self.text[usize::from(self.ends[0]) + 1..][..2].copy_from_slice(&DIGITS[seconds as usize / 3600][1..]);
+        // An offset may change within an hour.
+        let hour = second - seconds % 3600;
+        let [start, end] = [hour.max(self.offset_span.start), (hour + 3600).min(self.offset_span.end)];
+        self.span = start.saturating_mul(per_second)..end.saturating_mul(per_second);
+        self.ticks_before_span = (i128::from(self.span.start) - i128::from(hour) * i128::from(per_second)) as u64;
     }
 
     #[cold]
@@ -212,10 +232,10 @@ impl Timestamps {
         let year = i64::from(date.year()) + day.div_euclid(DAYS_PER_CYCLE) * 400;
         let fraction = &"000000000"[..self.precision.ticks_per_second().ilog10() as usize];
         let (sign, minutes) = (if self.offset_seconds < 0 { '-' } else { '+' }, self.offset_seconds.abs() / 60);
-        let mut text = Cursor::new(&mut self.midnight[..]);
+        let mut text = Cursor::new(&mut self.text[..]);
         let mut add = |part: Arguments| {
             text.write_fmt(part).expect("the longest timestamp fits");
-            text.position() as usize
+            text.position() as u8
         };
         self.ends = [
             add(format_args!("{year:04}-{:02}-{:02}", date.month(), date.day())),

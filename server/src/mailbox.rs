@@ -16,11 +16,13 @@ use tidemill_core::{Batch, Error, Result, VgroupId, error};
 use tidemill_sql::{Fragment, Task};
 
 use crate::front::Protocol;
+use crate::ingest::Hints;
 use crate::replica::{Attempt, Packet, Parcel, Setback};
 use crate::request::{Reply, Request};
 use crate::shard::Seat;
 
 const LETTERS_MAX: usize = 1024;
+const LETTERS_BEFORE_HINT_MAX: usize = 32;
 
 pub enum Letter {
     Call(Frame<Request>, ReplyTo),
@@ -31,6 +33,7 @@ pub enum Letter {
     Packets(Vec<(Packet, Vec<AlignedVec>)>),
     Parcel(Box<Parcel>, AlignedVec, ReplyTo),
     Connection(Protocol, Accepted),
+    Hints(Hints),
     Order(Order, ReplyTo),
 }
 
@@ -123,6 +126,15 @@ impl Mailboxes {
 
     pub async fn post(&self, core: usize, letter: Letter) -> Result<()> {
         self.0[core].letters.send_async(letter).await.map_err(|_| stopped())
+    }
+
+    /// To every other core but those that are well behind with their letters.
+    pub fn hint(&self, from_core: usize, hints: &Hints) {
+        for (_, Mailbox { letters, .. }) in self.0.iter().enumerate().filter(|(core, _)| *core != from_core) {
+            if letters.len() < LETTERS_BEFORE_HINT_MAX {
+                letters.try_send(Letter::Hints(hints.clone())).ok();
+            }
+        }
     }
 
     pub async fn ask(&self, core: usize, letter: impl FnOnce(ReplyTo) -> Letter) -> Result<Reply, Setback> {

@@ -75,7 +75,7 @@ pub struct Front {
     cluster: Rc<dyn Cluster>,
     clock: Rc<dyn Clock>,
     pub(crate) logins: Rc<Logins>,
-    lines: Rc<LineIngest>,
+    pub(crate) lines: Rc<LineIngest>,
     connections: Rc<Connections>,
     queries: Rc<Queries>,
     refusal_log: LogBudget,

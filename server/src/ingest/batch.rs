@@ -26,6 +26,8 @@ use super::{LineIngest, WriteOptions, samples};
 
 /// Frames for more vgroups than this share a batch's memory rather than add to it.
 const FULL_FRAMES_MAX: usize = 4;
+/// A batch that was stored passes its size on to one other. Any further ones set aside room for at most this many series.
+const EXPECTED_SERIES_MAX: usize = 2048;
 
 /// How the bytes that stand for a series are to be read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -174,14 +176,15 @@ impl Batch {
         let seed = destination.ingest.seed ^ u64::from(destination.database.layout().0);
         let naming = naming.within(Fingerprint::new(&[destination.spelling as u8], seed));
         // Growing these step by step would cost as much as filling them, and one batch is much like the last.
-        let expected = destination.ingest.series_per_batch.get();
+        let (expected, key_bytes) = destination.ingest.expected.get();
+        destination.ingest.expected.set((expected.min(EXPECTED_SERIES_MAX), key_bytes.min(128 * EXPECTED_SERIES_MAX)));
         Self {
             naming,
             builders: destination.database.vgroups.iter().map(|_| WriteBuilder::default()).collect(),
             destination,
             series: Vec::with_capacity(expected),
             origins: Vec::with_capacity(expected),
-            keys: Vec::with_capacity(128 * expected),
+            keys: Vec::with_capacity(key_bytes + key_bytes / 16),
             by_key: FingerprintMap::with_capacity_and_hasher(expected, Default::default()),
             owner_by_table: FingerprintMap::with_capacity_and_hasher(expected, Default::default()),
             sections: AHashMap::new(),

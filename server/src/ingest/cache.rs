@@ -80,7 +80,7 @@ pub(super) struct KnownTable {
     pub id: TableId,
 }
 
-type Entry = (Fingerprint, KnownTable);
+pub(super) type Entry = (Fingerprint, KnownTable);
 
 pub(super) struct SeriesCache {
     /// In order of arrival. A fleet mostly reports in that order again, so the entry after the last one that was found
@@ -121,6 +121,14 @@ impl SeriesCache {
         let position = if is_expected { self.expected.get() } else { self.position_of(series)? };
         self.expected.set(position + 1);
         self.entry(position).map(|(_, table)| *table)
+    }
+
+    /// As [`SeriesCache::put`], for what another core has learned. That may never be needed here, so it gets only half of
+    /// the room and never starts the cache afresh.
+    pub fn offer(&mut self, series: Fingerprint, table: KnownTable) {
+        if self.pool.has_room_for(self.pool.limit() / 2) {
+            self.put(series, table);
+        }
     }
 
     /// Replaces the series' entry, or adds one if there is room.
@@ -187,5 +195,16 @@ mod tests {
         let hits = (0..30).map(|_| round(&mut cache, 100_000..105_000)).last();
         assert!(hits > Some(4500), "{hits:?}");
         assert!(pool.used() <= pool.limit());
+    }
+
+    #[test]
+    fn offers_are_found_and_leave_room_for_the_cores_own_series() {
+        let mut cache = SeriesCache::new(&MemoryPool::new("series", 1 << 20));
+        for number in 0..200_000_u32 {
+            let series = Fingerprint::new(&number.to_le_bytes(), 1);
+            cache.offer(series, KnownTable { name: series, vgroup_position: 0, id: TableId(number) });
+        }
+        assert_eq!(round(&mut cache, 0..5000), 5000);
+        assert_eq!([(); 2].map(|()| round(&mut cache, 300_000..305_000)), [0, 5000]);
     }
 }

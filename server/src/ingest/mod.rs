@@ -10,6 +10,7 @@
 mod batch;
 mod cache;
 mod format;
+mod hints;
 mod measurement;
 mod naming;
 mod pipeline;
@@ -26,6 +27,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 pub use format::{Format, Writer};
+pub use hints::{Hints, Neighbours};
 pub use naming::{NULL_TAG, child_name};
 use tidemill_core::memory::MemoryPool;
 use tidemill_core::{Code, Error, Result};
@@ -49,10 +51,10 @@ pub struct LineIngest {
     request_memory: MemoryPool,
     series: RefCell<SeriesCache>,
     measurements: RefCell<Measurements>,
-    /// In the last batch that was stored.
-    series_per_batch: Cell<usize>,
-    /// Keys the fingerprints, so that no client can foresee which would collide.
+    /// How many series the next batch should expect, and the bytes of their keys.
+    expected: Cell<(usize, usize)>,
     seed: u64,
+    tell_neighbours: Box<dyn Fn(Hints)>,
 }
 
 #[derive(Debug, Clone)]
@@ -91,14 +93,20 @@ pub struct WriteReport {
 
 impl LineIngest {
     /// `cache_memory` bounds the series cache, and `request_memory` the rows of all writers that are not yet stored.
-    pub fn new(cluster: Rc<dyn Cluster>, cache_memory: MemoryPool, request_memory: MemoryPool) -> Self {
+    pub fn new(
+        cluster: Rc<dyn Cluster>,
+        cache_memory: MemoryPool,
+        request_memory: MemoryPool,
+        neighbours: Neighbours,
+    ) -> Self {
         Self {
             cluster,
             request_memory,
             series: RefCell::new(SeriesCache::new(&cache_memory)),
             measurements: RefCell::default(),
-            series_per_batch: Cell::new(0),
-            seed: ahash::RandomState::new().hash_one(0),
+            expected: Cell::default(),
+            seed: neighbours.seed,
+            tell_neighbours: neighbours.tell,
         }
     }
 

@@ -12,9 +12,6 @@ use super::WriteReport;
 use super::batch::{Batch, Destination, Series};
 use super::cache::KnownTable;
 
-/// Bounds the room that a batch sets aside before it knows its own size.
-const EXPECTED_SERIES_MAX: usize = 2048;
-
 /// For each table that a frame described, the index of the series that owns it and the vnode's answer.
 type Answers = Vec<(usize, Result<TableId>)>;
 
@@ -22,7 +19,7 @@ impl Batch {
     /// After an error, the other vgroups' rows may be stored. Writing them again changes nothing.
     pub async fn store(mut self) -> Result<WriteReport> {
         self.authorize().await?;
-        self.destination.ingest.series_per_batch.set(self.series.len().min(EXPECTED_SERIES_MAX));
+        self.destination.ingest.expected.set((self.series.len(), self.keys.len()));
         let builders = std::mem::take(&mut self.builders).into_iter().zip(0..);
         let sends = builders.filter(|(builder, _)| !builder.is_empty());
         let outcomes = join_all(sends.map(|(builder, position)| self.send(builder, position))).await;
@@ -30,7 +27,7 @@ impl Batch {
         for outcome in outcomes {
             outcome?.into_iter().for_each(|(owner, answer)| answers[owner] = Some(answer));
         }
-        let (mut report, mut cache) = (WriteReport::default(), self.destination.ingest.series.borrow_mut());
+        let (mut report, mut learned) = (WriteReport::default(), Vec::new());
         for (series, origin) in self.series.iter().zip(&self.origins) {
             let id = match &answers[origin.owner as usize] {
                 Some(Err(error)) => {
@@ -43,9 +40,13 @@ impl Batch {
             report.stored_lines += u64::from(series.lines);
             if let Some(id) = id.filter(|&id| origin.cached_id != Some(id)) {
                 let vgroup_position = series.place.vgroup_position;
-                cache.put(origin.cache_key, KnownTable { name: origin.table_name, vgroup_position, id });
+                learned.push((origin.cache_key, KnownTable { name: origin.table_name, vgroup_position, id }));
             }
         }
+        let ingest = &self.destination.ingest;
+        ingest.share(&learned);
+        let mut cache = ingest.series.borrow_mut();
+        learned.into_iter().for_each(|(series, table)| cache.put(series, table));
         Ok(report)
     }
 

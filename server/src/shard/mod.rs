@@ -60,7 +60,7 @@ use tidemill_storage::{Identity, Resources};
 use crate::Budget;
 use crate::config::Config;
 use crate::front::{Front, FrontSettings, Protocol};
-use crate::ingest::LineIngest;
+use crate::ingest::{LineIngest, Neighbours};
 use crate::join::Membership;
 use crate::mailbox::{Letter, Mailboxes};
 use crate::metrics::{Meters, NodeMeters};
@@ -85,6 +85,7 @@ pub struct Common {
     pub is_compute_only: bool,
     pub policy: Policy,
     pub meters: NodeMeters,
+    pub series_seed: u64,
 }
 
 impl Common {
@@ -97,6 +98,7 @@ impl Common {
         let (endpoint, variables) = (config.endpoint(), config.variables());
         Self {
             info: NodeInfo { id, cluster_id, endpoint, created_ms, started_ms, variables },
+            series_seed: ahash::RandomState::new().hash_one(0),
             doorkeeper: Arc::new(doorkeeper),
             seeds: config.seeds.clone(),
             lease: Lease::default(),
@@ -171,7 +173,10 @@ impl Core {
         });
 
         let cluster = Rc::new(ShardCluster(shard.clone()));
-        let lines = Rc::new(LineIngest::new(cluster.clone(), budget.series_cache, budget.requests.clone()));
+        let mailboxes = shard.mailboxes.clone();
+        let tell = Box::new(move |hints| mailboxes.hint(core, &hints));
+        let neighbours = Neighbours { seed: shard.common.series_seed, tell };
+        let lines = Rc::new(LineIngest::new(cluster.clone(), budget.series_cache, budget.requests.clone(), neighbours));
         let Config { access, line_database, query_timeout, slow_query, zone, .. } = config;
         let meters = shard.common.meters.clone();
         let settings = FrontSettings { access, line_database, query_timeout, slow_query, meters, zone };

@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use flume::Receiver;
 use tidemill_core::Result;
-use tidemill_core::runtime::{Queue, Task, spawn};
+use tidemill_core::runtime::{Queue, Task, spawn, yield_if_needed};
 use tidemill_sql::access::Logins;
 
 use super::acceptor::Acceptor;
@@ -52,6 +52,10 @@ impl Postman {
                     reply_later(Queue::Flush, reply_to, store);
                 }
                 Letter::Connection(protocol, accepted) => self.acceptor.serve(protocol, accepted),
+                Letter::Hints(hints) => {
+                    self.acceptor.front().lines.take_hints(hints);
+                    yield_if_needed().await;
+                }
                 Letter::Call(request, reply_to) => self.answer(request.to_message(), reply_to),
                 Letter::Order(Order::Stop, reply_to) => {
                     // Letters that are still queued are dropped, so that their senders hear of the stop.

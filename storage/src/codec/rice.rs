@@ -217,22 +217,24 @@ impl Sums {
         unsafe { out.set_len(out.len() + count) };
     }
 
-    /// Row 0 is `first`. Only the wanted rows are widened to words.
+    /// Row 0 is `first`, and `rows` ascend strictly. Only the wanted rows are widened to words.
     #[inline(always)]
     fn pick(self, mut quotients: Vec<u8>, first: u64, rows: &[u32]) -> Vec<u64> {
         quotients.truncate(rows.last().map_or(0, |&last| last as usize));
         self.by_eights(&mut quotients);
-        let mut total = 0u32;
-        let before = |sums: &[u8; 8]| {
-            total += u32::from(sums[7]);
-            total - u32::from(sums[7])
-        };
-        let totals: Vec<u32> = quotients.as_chunks().0.iter().map(before).collect();
-        let word = |&row: &u32| {
-            let lifted = (row as usize).checked_sub(1).map_or(0, |at| totals[at / 8] + u32::from(quotients[at]));
-            first.wrapping_add(self.step.wrapping_mul(row.into())).wrapping_add(lifted.into())
-        };
-        rows.iter().map(word).collect()
+        let (eights, mut total) = (quotients.as_chunks::<8>().0, first);
+        let mut totals = vec![0; eights.len()];
+        for (before, sums) in totals.iter_mut().zip(eights) {
+            *before = total;
+            total = total.wrapping_add(sums[7].into());
+        }
+        let mut words = vec![first; rows.len()];
+        for (word, &row) in words.iter_mut().zip(rows).skip(usize::from(rows.first() == Some(&0))) {
+            let (eight, at) = ((row as usize - 1) / 8, (row as usize - 1) % 8);
+            let lifted = totals[eight].wrapping_add(eights[eight][at].into());
+            *word = lifted.wrapping_add(self.step.wrapping_mul(row.into()));
+        }
+        words
     }
 }
 
