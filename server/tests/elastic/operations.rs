@@ -83,7 +83,7 @@ pub fn run(seed: u64) -> Tally {
         assert_eq!(clients.failures.get(), 0);
     }
     for crash in 0..CRASHES {
-        let step = (crash * steps + cluster.world.rng.borrow_mut().u64(..steps)) / CRASHES;
+        let step = (crash * steps + cluster.world.rng.borrow_mut().u64(..=steps)) / CRASHES;
         perform(&cluster, operation, Some((victim, step)), &mut tally);
     }
     clients.stop_and_check();
@@ -109,7 +109,7 @@ fn perform(cluster: &Rc<Cluster>, operation: Operation, crash: Option<(Victim, u
     cluster.wait_for(&format!("{operation:?} to be done"), || {
         let outcome = sent.take().map(|sent| cluster.finish(&sent));
         assert!(victim.is_some() || outcome.as_ref().is_none_or(Result::is_ok), "{operation:?}: {outcome:?}");
-        ended = ended.or(outcome.map(|_| world.steps.get()).filter(|_| operation != Operation::Restore));
+        ended = ended.or(outcome.map(|_| world.steps.get()));
         let catalog = cluster.catalog();
         let is_done = catalog.transactions.is_empty() && (attempt.is_done)(&catalog);
         sent = attempt
@@ -119,6 +119,10 @@ fn perform(cluster: &Rc<Cluster>, operation: Operation, crash: Option<(Victim, u
             .map(|sql| cluster.begin_sql(sql));
         is_done
     });
+    if operation == Operation::Restore {
+        // The node may have joined already: what takes time is the rebuilding of its replicas.
+        cluster.wait_until_whole();
+    }
     let ended = ended.unwrap_or(world.steps.get());
     replace_departed(cluster, &attempt, operation);
     cluster.wait_until_whole();
