@@ -53,6 +53,9 @@ pub struct Catalog {
     /// Those that have not ended, oldest first.
     #[serde(default)]
     pub transactions: Vec<Transaction>,
+    /// The requests of the last transactions to be carried out, oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    fulfilled: Vec<u64>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -243,7 +246,7 @@ impl Catalog {
             Record::SetMnodes { dnodes } => Arc::make_mut(&mut self.nodes).mnodes = dnodes,
             Record::Begin(transaction) => self.open_transaction(transaction),
             Record::Decide { transaction, stage } => self.decide(transaction, stage),
-            Record::End { transaction } => self.transactions.retain(|open| open.id != transaction),
+            Record::End { transaction } => self.end_transaction(transaction),
         }
     }
 

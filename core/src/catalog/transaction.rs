@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 use super::{Catalog, Placement, Record};
 use crate::{DnodeId, Result, SupertableId, VgroupId, bail};
 
+/// More than end in the seconds for which a request is repeated.
+const FULFILLED_MAX: usize = 128;
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Transaction {
     pub id: u64,
@@ -119,6 +122,12 @@ impl Catalog {
         self.transactions.iter().find(|transaction| transaction.id == id)
     }
 
+    /// Whether the request has a transaction that committed. Even an mnode that has just been given a snapshot can tell.
+    pub fn has_committed(&self, request: u64) -> bool {
+        let is_its_own = |open: &Transaction| open.request == request && open.stage == Stage::Committed;
+        self.transactions.iter().any(is_its_own) || self.fulfilled.contains(&request)
+    }
+
     pub(super) fn plan_kill(&self, id: u64) -> Result<Record> {
         match self.transaction(id) {
             Some(transaction) if transaction.is_killable() => Ok(Record::End { transaction: id }),
@@ -139,6 +148,12 @@ impl Catalog {
             record => self.carry_out(record.clone()),
         }
         self.transactions.push(transaction);
+    }
+
+    pub(super) fn end_transaction(&mut self, id: u64) {
+        let ended = self.transactions.extract_if(.., |open| open.id == id);
+        self.fulfilled.extend(ended.filter(|it| it.stage == Stage::Committed).map(|it| it.request));
+        self.fulfilled.drain(..self.fulfilled.len().saturating_sub(FULFILLED_MAX));
     }
 
     pub(super) fn decide(&mut self, id: u64, stage: Stage) {

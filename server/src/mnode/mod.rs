@@ -109,7 +109,7 @@ impl Mnode {
     pub(crate) async fn answer(self: &Rc<Self>, shard: &Rc<Shard>, request: OfMnode) -> Result<Reply, Setback> {
         self.group.read_as_leader().await?;
         match request {
-            OfMnode::Change(change, attempt) => self.change(shard, *change, attempt.ticket).await?,
+            OfMnode::Change(change, attempt) => self.change(shard, *change, attempt).await?,
             OfMnode::Report(status, version, demands) => {
                 self.helm.hear(demands);
                 self.hear(shard, *status, version)?;
@@ -131,14 +131,19 @@ impl Mnode {
         Edition { source: self.site.dnode, version: self.catalog().version }
     }
 
-    async fn change(self: &Rc<Self>, shard: &Rc<Shard>, change: CatalogChange, ticket: Ticket) -> Result<(), Setback> {
+    async fn change(
+        self: &Rc<Self>,
+        shard: &Rc<Shard>,
+        change: CatalogChange,
+        attempt: Attempt,
+    ) -> Result<(), Setback> {
         use CatalogChange::{AlterDatabase, CreateDatabase, Nodes, Redistribute, Split};
         match &change {
             Nodes(NodeChange::CreateDnode(_)) => {
                 // A single node has had no reason to record where it is.
                 let here = shard.describe();
                 let here = NodeChange::Locate(here.id, here.endpoint, here.zone);
-                self.decide(shard, Nodes(here), Ticket(self.site.random())).await?;
+                self.decide(shard, Nodes(here), Attempt::first(Ticket(self.site.random()))).await?;
             }
             Nodes(NodeChange::Locate(..)) => {}
             &Split(vgroup) if vgroup != VgroupId::MNODE => {
@@ -150,30 +155,40 @@ impl Mnode {
             }
             _ => {}
         }
-        let outcome = self.decide(shard, change, ticket).await;
+        let outcome = self.decide(shard, change, attempt).await;
         if let Ok(()) | Err(Setback::Failed(_)) = outcome {
             self.publish(shard).await?;
-            self.see_through(shard, ticket).await?;
+            self.see_through(shard, attempt.ticket).await?;
         }
         outcome
     }
 
     /// Takes a change up to its commit, unless an earlier try has.
-    async fn decide(self: &Rc<Self>, shard: &Rc<Shard>, change: CatalogChange, ticket: Ticket) -> Result<(), Setback> {
+    async fn decide(
+        self: &Rc<Self>,
+        shard: &Rc<Shard>,
+        change: CatalogChange,
+        attempt: Attempt,
+    ) -> Result<(), Setback> {
         let _turn = self.turn.take().await;
         let term = self.group.read_as_leader().await?;
         self.roll_back_undecided(term).await?;
-        let (catalog, now_ms) = (self.catalog(), self.site.now_ms());
-        let mut open = catalog.transactions.iter();
-        if self.group.has_applied(ticket) || open.any(|it| it.request == ticket.0 && it.stage == Stage::Committed) {
+        let (catalog, now_ms, ticket) = (self.catalog(), self.site.now_ms(), attempt.ticket);
+        if self.group.has_applied(ticket) || catalog.has_committed(ticket.0) {
             return Ok(());
         }
-        let Some(record) = catalog.plan(change, now_ms, &self.online(shard))? else { return Ok(()) };
-        match catalog.begin(record, now_ms, ticket.0) {
-            Record::Begin(transaction) if transaction.stage == Stage::Preparing => {
+        let planned = catalog.plan(change, now_ms, &self.online(shard));
+        let planned = planned.map(|record| record.map(|record| catalog.begin(record, now_ms, ticket.0)));
+        if !matches!(planned, Ok(None | Some(Record::Begin(_)))) {
+            // The catalogue vouches only for transactions, and a refusal may be the effect of an earlier try.
+            self.group.check_untried(attempt)?;
+        }
+        match planned? {
+            None => Ok(()),
+            Some(Record::Begin(transaction)) if transaction.stage == Stage::Preparing => {
                 self.prepare_and_commit(shard, transaction, term).await
             }
-            record => self.commit(record, ticket, term).await,
+            Some(record) => self.commit(record, ticket, term).await,
         }
     }
 }

@@ -14,7 +14,7 @@ use tidemill_core::{DnodeId, Result, bail};
 use tidemill_sql::DnodeStatus;
 
 use super::Mnode;
-use crate::replica::{Setback, Ticket};
+use crate::replica::{Attempt, Setback, Ticket};
 use crate::request::{OfNode, Reply, Request};
 use crate::shard::{LEASE_MS, Shard};
 
@@ -52,7 +52,7 @@ impl Mnode {
             let (mnode, shard, change) =
                 (self.clone(), shard.clone(), CatalogChange::Nodes(NodeChange::Locate(id, endpoint, zone)));
             let locate = async move {
-                mnode.change(&shard, change, Ticket(mnode.site.random())).await.ok();
+                mnode.change(&shard, change, Attempt::first(Ticket(mnode.site.random()))).await.ok();
                 mnode.roster.locating.borrow_mut().remove(&id);
             };
             spawn(Queue::Commit, locate).detach();

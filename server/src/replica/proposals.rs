@@ -3,7 +3,7 @@
 //! Invariant: no ticket is proposed while an entry that bears it may still be applied, or once one has been.
 
 use tidemill_core::mutation::Applied;
-use tidemill_core::{Error, Result, error};
+use tidemill_core::{Error, Result, bail, error};
 use tidemill_raft::{Refusal, Term};
 
 use super::{Attempt, Group, Payload, Setback, State, Ticket, dnode_of};
@@ -45,6 +45,18 @@ impl Group {
 
     pub fn has_applied(&self, ticket: Ticket) -> bool {
         self.state.borrow().receipts.get(ticket).is_some()
+    }
+
+    /// Fails if an earlier try may have been applied without this replica's knowing.
+    pub fn check_untried(&self, attempt: Attempt) -> Result<()> {
+        if self.state.borrow().receipts.cover(attempt, self.site.now_ms()) {
+            return Ok(());
+        }
+        bail!(
+            UNAVAILABLE,
+            "{} was interrupted, and cannot tell whether this change was made; look, then retry",
+            self.name()
+        )
     }
 
     fn enqueue(&self, proposal: Proposal) {

@@ -138,6 +138,14 @@ impl Cluster {
         let (catalog, mut members) = (self.catalog(), self.running());
         members.retain(|&dnode| catalog.nodes.dnodes.contains_key(&dnode) && !catalog.is_draining(dnode));
         let dnode = self.world.rng.borrow_mut().choice(members).unwrap();
+        self.begin_on(dnode, work)
+    }
+
+    pub fn begin_on<T: 'static>(
+        &self,
+        dnode: DnodeId,
+        work: impl AsyncFnOnce(Session) -> T + 'static,
+    ) -> flume::Receiver<T> {
         let (process, node) = self.world.network.listeners.borrow()[&address_of(dnode)].clone();
         process.start(work(node.session().unwrap()))
     }

@@ -8,12 +8,16 @@ mod executor;
 mod network;
 mod operations;
 mod policies;
+mod repeats;
 mod scale;
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
+use cluster::Cluster;
 use operations::{Operation, Victim};
 use tidemill_core::testing::seed;
+use tidemill_server::config::GivenPlacement;
 
 const THREADS: u64 = 2;
 
@@ -24,6 +28,15 @@ type Tally = BTreeMap<(Operation, &'static str), u64>;
 fn simulate<T: Send + 'static>(seed: u64, run: impl FnOnce(u64) -> T + Send + 'static) -> Result<T, String> {
     let thread = std::thread::Builder::new().stack_size(16 << 20).spawn(move || run(seed)).unwrap();
     thread.join().map_err(|_| format!("TIDEMILL_SEED={seed} failed"))
+}
+
+fn with_cluster(nodes: usize, placement: GivenPlacement, test: fn(&Rc<Cluster>)) {
+    let run = move |seed| {
+        let cluster = Cluster::with_nodes(seed, nodes, placement);
+        test(&cluster);
+        cluster.end();
+    };
+    simulate(seed(), run).unwrap();
 }
 
 #[test]

@@ -1,25 +1,14 @@
 //! What a cluster does without being asked, and what it does slowly on purpose.
 
-use std::rc::Rc;
 use std::time::Duration;
 
 use tidemill_core::runtime::Clock;
-use tidemill_core::testing::seed;
 use tidemill_core::{DnodeId, Value, VgroupId};
 use tidemill_server::config::GivenPlacement;
 
 use crate::clients::Clients;
 use crate::cluster::Cluster;
-use crate::simulate;
-
-fn with_cluster(nodes: usize, placement: GivenPlacement, test: fn(&Rc<Cluster>)) {
-    let run = move |seed| {
-        let cluster = Cluster::with_nodes(seed, nodes, placement);
-        test(&cluster);
-        cluster.end();
-    };
-    simulate(seed(), run).unwrap();
-}
+use crate::with_cluster;
 
 fn leaders(cluster: &Cluster) -> Vec<Value> {
     cluster.sql("SELECT dnode_id FROM information_schema.ins_vnodes WHERE status = 'leader'").concat()
