@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use ahash::AHashMap;
+use ahash::{AHashMap, RandomState};
 use tidemill_core::{Result, bail};
 use tidemill_sql::access::Fingerprint;
 
@@ -22,6 +22,7 @@ const WAIT_MS_MAX: i64 = 5000;
 const DEBT_MS_MAX: i64 = FREE_MS + WAIT_MS_MAX + FAILURE_MS;
 /// Further sources share one debt until others' are paid.
 const SOURCES_MAX: usize = 1 << 14;
+const DEADLINES: usize = 4096;
 
 /// Who guesses whose password. Failures never slow down another address, or another user.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -50,17 +51,25 @@ struct Debt {
     last_guess: Fingerprint,
 }
 
-/// Shared by all cores. They take its lock only for a password's first check, or while somebody has to wait.
-#[derive(Default)]
+/// Shared by all cores. They take its lock only for a password's first check, or for a source that may have to wait.
 pub struct Throttle {
     debts: Mutex<AHashMap<Source, Debt>>,
-    waiting_until_ms: AtomicI64,
+    /// When the waiting ends, by a source's hash, so that one agent with a stale password puts no lock in others' way.
+    deadlines_ms: Box<[AtomicI64]>,
+    hasher: RandomState,
+}
+
+impl Default for Throttle {
+    fn default() -> Self {
+        let deadlines_ms = (0..DEADLINES).map(|_| AtomicI64::default()).collect();
+        Self { debts: Mutex::default(), deadlines_ms, hasher: RandomState::new() }
+    }
 }
 
 impl Throttle {
     /// How long the source must wait before a password of its is looked at.
     pub fn delay(&self, source: &Source, now_ms: i64) -> Result<Duration> {
-        if now_ms >= self.waiting_until_ms.load(Relaxed) {
+        if !self.may_wait(source, now_ms) {
             return Ok(Duration::ZERO);
         }
         let mut debts = self.debts();
@@ -95,8 +104,18 @@ impl Throttle {
         let debt = debts.entry(source.clone()).or_default();
         let failures = failures(debt);
         debt.paid_at_ms = (debt.paid_at_ms.max(now_ms) + failures * FAILURE_MS).min(now_ms + DEBT_MS_MAX);
-        self.waiting_until_ms.fetch_max(debt.paid_at_ms - FREE_MS, Relaxed);
+        self.deadline_ms(source).fetch_max(debt.paid_at_ms - FREE_MS, Relaxed);
         failures
+    }
+
+    fn may_wait(&self, source: &Source, now_ms: i64) -> bool {
+        [source, &Source::OVERFLOW].iter().any(|source| now_ms < self.deadline_ms(source).load(Relaxed))
+    }
+
+    /// The first is the overflow's alone, since everybody heeds it.
+    fn deadline_ms(&self, source: &Source) -> &AtomicI64 {
+        let hashed = || 1 + self.hasher.hash_one(source) as usize % (DEADLINES - 1);
+        &self.deadlines_ms[if *source == Source::OVERFLOW { 0 } else { hashed() }]
     }
 
     fn debts(&self) -> MutexGuard<'_, AHashMap<Source, Debt>> {
@@ -128,6 +147,15 @@ mod tests {
             assert_eq!(throttle.delay(&bystander, NOW_MS), Ok(Duration::ZERO));
         }
         assert_eq!(throttle.delay(&guesser, NOW_MS + 5500), Ok(Duration::ZERO));
+    }
+
+    #[test]
+    fn a_source_that_waits_sends_hardly_any_other_to_the_lock() {
+        let (throttle, stale) = (Throttle::default(), source("192.0.2.1", "agent"));
+        (0..10).for_each(|_| throttle.settle(&stale, false, true, NOW_MS));
+        let others = (0..1000).map(|number| source("192.0.2.2", &format!("user{number}")));
+        assert!(throttle.may_wait(&stale, NOW_MS));
+        assert!(others.filter(|other| throttle.may_wait(other, NOW_MS)).count() < 20);
     }
 
     #[test]
